@@ -1,0 +1,6 @@
+"""`python -m atmsim`."""
+
+from atmsim.cli import main
+
+if __name__ == "__main__":
+    main()

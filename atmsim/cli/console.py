@@ -1,0 +1,45 @@
+"""What the command line says on standard error: warnings, progress and the compile notice."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from atmsim.errors import printable
+
+
+def say(message: object) -> None:
+    print(printable(message), file=sys.stderr, flush=True)
+
+
+def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    say(f"Warning: {message}")
+
+
+@contextmanager
+def working(activity: str) -> Iterator[Callable[[float], None]]:
+    """Yield a function that moves a progress bar, and explain the pause if kernels compile."""
+    from numba.core import event
+    from rich.console import Console
+    from rich.progress import Progress
+
+    class Notice(event.Listener):
+        given = False
+
+        def on_start(self, _: Any) -> None:
+            if not self.given:
+                say("Compiling for this machine. It takes some seconds, and is kept for next time.")
+            self.given = True
+
+        def on_end(self, _: Any) -> None:
+            """The notice needs no ending."""
+
+    bar = Progress(
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+        disable=not sys.stderr.isatty(),
+    )
+    with event.install_listener("numba:compile", Notice()), bar:
+        task = bar.add_task(activity, total=None)
+        yield lambda share: bar.update(task, completed=share, total=1)

@@ -1,0 +1,29 @@
+"""Every limit on input. Each lies above what real studies need; past it, refusal is quick."""
+
+from atmsim.errors import InputError
+
+DAY = 86_400
+
+STATES = 1_024  # of one source
+CONNECTIONS = 1_000_000  # copies and calls sending cells at once
+NAMED_CONNECTIONS = 100_000  # [connections.*] and [calls.*] tables
+LINKS = 10_000
+BUFFER = 10_000_000  # cells
+RATE = 1e10  # events a second
+REPLICATIONS = 10_000
+CELL_RUN_SECONDS = 100 * DAY  # picoseconds in 64 bits, with room for the last cells to leave
+PORT_DELAY_SECONDS = 5 * DAY  # a full buffer and the link's delay: that room
+CALL_RUN_SECONDS = 100 * 365 * DAY  # nanoseconds in 64 bits
+RUN_EVENTS = 10**14  # cells and state changes in one replication
+TRAIN_CELLS = 20_000_000  # generated in one step
+RECORDED_CELLS = 5_000_000
+GENERATED_CELLS = 200_000_000
+TRACE_RECORDS = 50_000_000
+SETTINGS_BYTES = 64 * 2**20  # scenario, model and topology files
+TRACE_BYTES = 4 * 2**30  # also after unpacking
+
+
+def check(amount: float, limit: float, what: str, cure: str) -> None:
+    if amount > limit:
+        shown = [f"{value:,.0f}" if value < 1e15 else f"{value:.3g}" for value in (amount, limit)]
+        raise InputError(f"{shown[0]} {what} is past the limit of {shown[1]}. {cure}")

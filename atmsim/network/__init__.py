@@ -1,0 +1,1 @@
+"""The simulation: SimPy processes that pass trains of cells to each other."""

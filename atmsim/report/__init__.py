@@ -1,0 +1,1 @@
+"""Results as users see them: DataFrames, JSON, CSV files and terminal tables."""

@@ -1,0 +1,88 @@
+"""The object that every command returns."""
+
+import json
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from atmsim.errors import suggest
+from atmsim.files import PathLike, make_folder, write_csv, write_text
+from atmsim.report.terminal import as_text
+from atmsim.study.findings import Findings, rows_of
+from atmsim.version import __version__
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Results:
+    """Facts and tables, by attribute or by key: `results.seed`, `results["ports"]`.
+
+    A table is a pandas DataFrame. Printing the object shows what the command line shows.
+    """
+
+    def __init__(self, command: str, findings: Findings) -> None:
+        self._findings = findings
+        self._facts = {"command": command, "version": __version__, **findings.facts}
+        self._facts["warnings"] = findings.warnings
+
+    def keys(self) -> list[str]:
+        recording = [] if self._findings.cells is None else ["cells"]
+        return [*self._facts, *self._findings.tables, *recording]
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.keys()
+
+    def __getitem__(self, key: str) -> Any:
+        if key not in self:
+            raise KeyError(f"these results have no '{key}'. {suggest(key, self.keys())}")
+        return self._facts[key] if key in self._facts else self._frame(key)
+
+    def __getattr__(self, key: str) -> Any:
+        if key.startswith("_"):
+            raise AttributeError(key)
+        try:
+            return self[key]
+        except KeyError as error:
+            raise AttributeError(*error.args) from None
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self.keys()]
+
+    def __repr__(self) -> str:
+        return as_text(self._facts, self._findings.tables)
+
+    def _frame(self, key: str) -> "pd.DataFrame":
+        import pandas as pd  # here, as the command line is quicker without it
+
+        return pd.DataFrame(self._findings.tables.get(key, self._findings.cells))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data, as `--json` prints it. An unknown or infinite figure is None."""
+        return _strict(self._facts | self._findings.tables)
+
+    def to_json(self) -> str:
+        return json.dumps(self.to_dict(), allow_nan=False)
+
+    def write(self, folder: PathLike) -> Path:
+        """Write each table as CSV, and everything as `results.json`."""
+        folder = make_folder(folder)
+        tables = dict(self._findings.tables)
+        if self._findings.cells is not None:
+            tables["cells"] = rows_of(self._findings.cells)
+        for name, rows in tables.items():
+            write_csv(folder / f"{name}.csv", _strict(rows))
+        write_text(folder / "results.json", self.to_json())
+        return folder
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return value.item() if isinstance(value, np.generic) else value

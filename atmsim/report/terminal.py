@@ -1,0 +1,50 @@
+"""Results as text for a terminal."""
+
+import io
+import shutil
+from collections.abc import Mapping
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from atmsim.report.layout import Sheet, headline, sheets
+from atmsim.study.findings import Rows
+
+
+def as_text(facts: Mapping[str, Any], tables: Mapping[str, Rows]) -> str:
+    text = io.StringIO()
+    width = max(shutil.get_terminal_size((120, 24)).columns, 80)
+    console = Console(
+        file=text, width=width, markup=False, emoji=False, color_system=None, force_jupyter=False
+    )
+    console.print(headline(facts))
+    for sheet in sheets(facts, tables):
+        console.print()
+        console.print(_table(sheet))
+        if sheet.footnote:
+            console.print(sheet.footnote)
+    return "\n".join(line.rstrip() for line in text.getvalue().strip("\n").split("\n"))
+
+
+def _table(sheet: Sheet) -> Table:
+    """Where space is short, text wraps; a number is never cut."""
+    table = Table(
+        box=box.SIMPLE_HEAD if sheet.headings else None,
+        show_header=bool(sheet.headings),
+        show_edge=False,
+        pad_edge=False,
+        padding=(0, 1 if sheet.headings else 2, 0, 0),
+    )
+    for place, column in enumerate(zip(*sheet.lines, strict=True)):
+        numeric = bool(sheet.headings) and place > 0 and any(c[:1].isdigit() for c in column)
+        table.add_column(
+            sheet.headings[place] if sheet.headings else "",
+            justify="right" if numeric else "left",
+            overflow="fold",
+            min_width=min(max(len(word) for cell in column for word in cell.split(" ")), 16),
+        )
+    for line in sheet.lines:
+        table.add_row(*line)
+    return table

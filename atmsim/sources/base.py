@@ -1,0 +1,137 @@
+"""What every source model offers."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Generator, Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+import simpy
+
+from atmsim import limits
+from atmsim.errors import InputError
+from atmsim.kernels import Array
+from atmsim.randomness import stream_key
+from atmsim.schema import Table
+from atmsim.sources.emitter import ALONE, STATE_MARK_BITS, Emitter, Engine
+from atmsim.units import NANOSECONDS, NEVER, PICOSECONDS, parse_time, to_ticks
+
+# A step of time is short enough that even with all copies at their busiest it has no more events.
+MOST_EVENTS_IN_A_STEP = 4_000_000
+
+
+class Source(Table):
+    """An immutable description of traffic. Rates are in events a second, times in seconds."""
+
+    model: ClassVar[str]
+
+    @property
+    @abstractmethod
+    def mean_rate(self) -> float:
+        """The long-run rate, from the parameters."""
+
+    @property
+    @abstractmethod
+    def peak_rate(self) -> float:
+        """The mean rate in the busiest state."""
+
+    @property
+    def event_rate(self) -> float:
+        """Cells and state changes a second at the source's busiest: a bound on the work."""
+        return self.peak_rate
+
+    @property
+    def time_scale(self) -> float:
+        """Roughly how long the source remembers its state. A run must be many times longer."""
+        return 0.0
+
+    @property
+    def length(self) -> float:
+        """Seconds until the source runs out."""
+        return math.inf
+
+    @abstractmethod
+    def engine(self, per_second: int) -> Engine:
+        """The kernel and its parameters, for a clock with this many ticks a second."""
+
+    def details(self) -> dict[str, Any]:
+        """Analytic figures beyond the rates, for `describe`. A list of rows is a table."""
+        return {}
+
+    def check_copies(self, copies: float) -> None:
+        """Raise an InputError if the source cannot give this many independent copies."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"model": self.model, **super().to_dict()}
+
+    def events(
+        self, key: int, until: int, per_second: int = PICOSECONDS, number: int = ALONE
+    ) -> Iterator[tuple[Array, Array]]:
+        """One copy's events before tick `until`, in pieces: their ticks and their states."""
+        emitter = Emitter(self.engine(per_second), STATE_MARK_BITS)
+        emitter.add([key], [number])
+        seconds = min(
+            16_384 / max(self.mean_rate, 1e-12), MOST_EVENTS_IN_A_STEP / max(self.event_rate, 1e-12)
+        )
+        step = min(math.ceil(seconds * per_second), Emitter.longest_step(1, STATE_MARK_BITS))
+        while (following := int(emitter.copies["time"][0])) < until:
+            emitter.now = following
+            ticks, marks = emitter.emit(min(following + step, until))
+            yield ticks, marks >> 1
+
+    def times(
+        self, *, count: int | None = None, duration: float | str | None = None, seed: int = 1
+    ) -> Array:
+        """The times in seconds of the first `count` cells, or of all before `duration`."""
+        ticks, per_second = self.ticks(count, duration, seed)
+        return ticks / per_second
+
+    def ticks(
+        self, count: int | None, duration: float | str | None, seed: int
+    ) -> tuple[Array, int]:
+        """As `times`, in whole ticks, with the ticks a second: 1e12, or 1e9 past 100 days."""
+        if (count is None) == (duration is None):
+            raise InputError("give either a count or a duration (--count N or --duration T).")
+        if count is not None and (count < 1 or self.mean_rate == 0):
+            raise InputError("must be at least 1, from a source whose rate is not zero.", "count")
+        seconds = parse_time(duration) if count is None else count / self.mean_rate
+        seconds = min(seconds, 2 * self.length + 1) if count else seconds
+        cells = count or min(seconds, self.length) * self.mean_rate
+        limits.check(cells, limits.GENERATED_CELLS, "cells", "Ask for fewer.")
+        limits.check(seconds, limits.CALL_RUN_SECONDS, "seconds", "Ask for a shorter time.")
+        limits.check(seconds * self.event_rate, limits.RUN_EVENTS, "events", "Ask for fewer.")
+        fits = seconds <= limits.CELL_RUN_SECONDS / (100 if count else 1)
+        # Heavy-tailed gaps may outrun the finer clock even where the mean is far inside it.
+        for per_second in (PICOSECONDS, NANOSECONDS) if fits else (NANOSECONDS,):
+            until = NEVER if count else to_ticks(seconds, per_second)
+            pieces, found = [np.empty(0, np.int64)], 0
+            for ticks, _ in self.events(stream_key(seed), until, per_second):
+                pieces.append(ticks)
+                found += len(ticks)
+                if count and found >= count:
+                    break
+            if not count or found >= count:
+                return np.concatenate(pieces)[:count], per_second
+        raise InputError(f"the source ends after {found:,} cells. Ask for no more.", "count")
+
+    def process(
+        self, env: simpy.Environment, on_cell: Callable[[float], object], *, seed: int | None = None
+    ) -> simpy.Process:
+        """Run the source in your own SimPy model, whose unit of time is the second.
+
+        `on_cell(now)` is called for each cell. Without a seed, the sources of one environment
+        get the seeds 1, 2, 3 and so on, so that they are independent and repeatable.
+        """
+        vars(env)["atmsim_sources"] = started = vars(env).get("atmsim_sources", 0) + 1
+        key = stream_key(started if seed is None else seed)
+        slow = self.peak_rate < 1e3 and math.isinf(self.length)  # then years matter more
+        per_second = NANOSECONDS if slow else PICOSECONDS
+
+        def cells() -> Generator[simpy.Event, None, None]:
+            began = env.now
+            for ticks, _ in self.events(key, NEVER, per_second):
+                for time in (began + ticks / per_second).tolist():
+                    yield env.timeout(max(time - env.now, 0))
+                    on_cell(env.now)
+
+        return env.process(cells())

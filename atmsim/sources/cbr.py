@@ -1,0 +1,47 @@
+"""Constant bit rate."""
+
+from typing import Any
+
+from atmsim.kernels import Array, Record, helper, kernel
+from atmsim.randomness import Random, uniform
+from atmsim.schema import PositiveRate, Time
+from atmsim.sources.base import Source
+from atmsim.sources.emitter import CELL, Cursor, Engine, Event, Window, advance_copies, after
+from atmsim.units import spacing_ticks, to_ticks
+
+
+class CBR(Source):
+    """Evenly spaced cells. The first comes at `phase`, by default a random one for each copy."""
+
+    model = "cbr"
+    rate: PositiveRate
+    phase: Time | None = None
+
+    @property
+    def mean_rate(self) -> float:
+        return self.rate
+
+    @property
+    def peak_rate(self) -> float:
+        return self.rate
+
+    def engine(self, per_second: int) -> Engine:
+        phase = -1 if self.phase is None else to_ticks(self.phase, per_second)
+        return Engine(_advance, (spacing_ticks(self.rate, per_second), phase))
+
+
+@helper
+def _begin(copy: Record, parameters: Any, time: int, random: Random) -> Event:
+    gap, phase = parameters
+    share, random = uniform(random)
+    return after(time, int(share * gap) if phase < 0 else phase), CELL, random
+
+
+@helper
+def _step(copy: Record, parameters: Any, time: int, random: Random) -> Event:
+    return after(time, parameters[0]), CELL, random
+
+
+@kernel
+def _advance(copies: Array, parameters: Any, window: Window) -> Cursor:
+    return advance_copies(_begin, _step, copies, parameters, window)

@@ -1,0 +1,128 @@
+"""A measured trace as a source."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import PrivateAttr
+
+from atmsim.errors import InputError
+from atmsim.kernels import Array, Record, helper, kernel
+from atmsim.randomness import Random, uniform
+from atmsim.sources.base import Source
+from atmsim.sources.emitter import (
+    CELL,
+    NO_CELL,
+    Cursor,
+    Engine,
+    Event,
+    Window,
+    advance_copies,
+    after,
+)
+from atmsim.traces.options import ReadOptions
+from atmsim.traces.reading import read_trace
+from atmsim.traces.trace import Trace
+from atmsim.trains import PACKET_END
+from atmsim.units import NEVER, PICOSECONDS
+
+
+class Replay(Source, ReadOptions):
+    """The trace in `file`, or one given as `trace`, played once with its first record at time 0.
+
+    Copies that all started there would burst in step, so each further copy starts at a random
+    instant of the trace and wraps round, unless they are to be `aligned`. With `repeat` the
+    trace starts again at its end.
+    """
+
+    model = "trace"
+    file: Path | None = None
+    trace: Any = None
+    aligned: bool = False
+    repeat: bool = False
+    _loaded: Trace = PrivateAttr()
+
+    def __init__(self, trace: Any = None, **keys: Any) -> None:
+        super().__init__(**keys, **({} if trace is None else {"trace": trace}))
+        if (self.file is None) == (trace is None):
+            raise InputError("name the trace's file here, or from Python pass a trace.", "file")
+        options = {key: value for key, value in keys.items() if key in ReadOptions.model_fields}
+        self._loaded = read_trace(self.file or trace, **options)
+        if self.repeat and self._loaded.duration == 0:
+            raise InputError("all records are at one instant, so it cannot repeat.", "repeat")
+
+    @property
+    def loaded(self) -> Trace:
+        return self._loaded
+
+    @property
+    def mean_rate(self) -> float:
+        return self._loaded.mean_rate
+
+    @property
+    def peak_rate(self) -> float:
+        return self._loaded.peak_rate
+
+    @property
+    def event_rate(self) -> float:
+        return min(self.peak_rate, 1000 * self.mean_rate)
+
+    @property
+    def length(self) -> float:
+        return math.inf if self.repeat else self._loaded.period / PICOSECONDS
+
+    def details(self) -> dict[str, Any]:
+        return self._loaded.summary()
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | ({} if self.file else {"trace": self._loaded.name})
+
+    def engine(self, per_second: int) -> Engine:
+        trace, coarser = self._loaded, PICOSECONDS // per_second
+        starts, cells, spacings = trace.bursts
+        bursts = (starts // coarser, cells, spacings / coarser)
+        total = NEVER if self.repeat else trace.cells
+        end_mark = PACKET_END if trace.has_packets else CELL
+        parameters = (bursts, max(trace.period // coarser, 1), total, end_mark, self.aligned)
+        fields = tuple((name, "i8") for name in ("origin", "burst", "cell", "left"))
+        return Engine(_advance, parameters, fields)
+
+
+@helper
+def _begin(copy: Record, parameters: Any, time: int, random: Random) -> Event:
+    (starts, cells, spacings), period, copy.left, _, aligned = parameters
+    copy.origin = time
+    if copy.number > 0 and not aligned:
+        share, random = uniform(random)
+        offset = int(share * period)
+        copy.origin -= offset
+        copy.burst = np.searchsorted(starts, offset)
+        if copy.burst > 0 and spacings[last := copy.burst - 1] > 0:
+            sent = int((offset - starts[last]) / spacings[last]) + 1
+            if sent < cells[last]:
+                copy.burst, copy.cell = last, sent
+    return time, NO_CELL, random
+
+
+@helper
+def _step(copy: Record, parameters: Any, time: int, random: Random) -> Event:
+    (starts, cells, spacings), period, _, end_mark, _ = parameters
+    if copy.burst == len(starts):
+        copy.burst = 0
+        copy.origin = copy.origin + period if copy.origin < NEVER - period else NEVER
+    burst, mark = copy.burst, CELL
+    if copy.left == 0:
+        return NEVER, NO_CELL, random
+    offset = starts[burst] + int(copy.cell * spacings[burst])
+    copy.left -= 1
+    copy.cell += 1
+    if copy.cell == cells[burst]:
+        copy.burst, copy.cell, mark = burst + 1, 0, end_mark
+    due = copy.origin + offset if copy.origin < 0 else after(copy.origin, offset)
+    return max(time, due), mark, random
+
+
+@kernel
+def _advance(copies: Array, parameters: Any, window: Window) -> Cursor:
+    return advance_copies(_begin, _step, copies, parameters, window)

@@ -1,0 +1,78 @@
+"""The outcomes of replications, added up as they come, so that memory does not grow with them."""
+
+import operator
+from collections.abc import Iterable
+
+import numpy as np
+
+from atmsim.kernels import Array
+from atmsim.network.port import Occupancy
+from atmsim.network.simulation import BATCHES, Outcome
+
+
+class Pool:
+    def __init__(self, first: Outcome) -> None:
+        self.first = first
+        self.waits, self.delays, self.occupancy = first.waits, first.delays, first.occupancy
+        self.adaptation = first.adaptation
+        self.recordings = [first.recording]
+        self._totals = {kind: [readings[-1]] for kind, readings in first.readings.items()}
+
+    @classmethod
+    def of(cls, outcomes: Iterable[tuple[int, Outcome]]) -> "Pool":
+        """Pool numbered outcomes in order of number, as sums of floats depend on their order."""
+        early: dict[int, Outcome] = {}
+        pool = None
+        for number, outcome in outcomes:
+            early[number] = outcome
+            if pool is None and 0 in early:
+                pool = cls(early.pop(0))
+            while pool is not None and pool.replications in early:
+                pool.add(early.pop(pool.replications))
+        assert pool is not None
+        return pool
+
+    def add(self, outcome: Outcome) -> None:
+        self.waits = list(map(operator.add, self.waits, outcome.waits))
+        self.delays = list(map(operator.add, self.delays, outcome.delays))
+        self.occupancy = [
+            Occupancy(*map(_padded_sum, ours, theirs))
+            for ours, theirs in zip(self.occupancy, outcome.occupancy, strict=True)
+        ]
+        self.adaptation = self.adaptation + outcome.adaptation
+        self.recordings.append(outcome.recording)
+        for kind, readings in outcome.readings.items():
+            self._totals[kind].append(readings[-1].copy())
+
+    @property
+    def replications(self) -> int:
+        return len(self.recordings)
+
+    @property
+    def by_batches(self) -> bool:
+        """Whether intervals come from one run: there is no other, or all are the same."""
+        return all(
+            (total == totals[0]).all() for totals in self._totals.values() for total in totals
+        )
+
+    def total(self, kind: str, name: str) -> Array:
+        """A reading of each port or flow, summed over replications."""
+        return np.sum([total[name] for total in self._totals[kind]], axis=0)
+
+    def batches(self, kind: str, name: str) -> Array:
+        """What a reading gained in each batch of the first replication."""
+        readings = self.first.readings[kind][name]
+        return np.diff(readings[:: (len(readings) - 1) // BATCHES], axis=0).astype(float)
+
+    def samples(self, kind: str, name: str) -> Array:
+        """Independent samples of a reading: by replication if there are several, else by batch."""
+        if self.by_batches:
+            return self.batches(kind, name)
+        return np.array([total[name] for total in self._totals[kind]], float)
+
+
+def _padded_sum(ours: Array, theirs: Array) -> Array:
+    total = np.zeros(max(len(ours), len(theirs)))
+    total[: len(ours)] += ours
+    total[: len(theirs)] += theirs
+    return total

@@ -1,0 +1,154 @@
+"""The tables of a run: flat rows, with times in seconds."""
+
+import math
+
+import numpy as np
+
+from atmsim.kernels import Array
+from atmsim.network.blueprint import Blueprint
+from atmsim.network.delays import Delays
+from atmsim.network.ledger import FLOW_COUNTS, LOST
+from atmsim.network.simulation import SLICES
+from atmsim.study.findings import Rows, rows_of
+from atmsim.study.intervals import Estimate, proportion, ratio
+from atmsim.study.pooling import Pool
+from atmsim.trains import FLOW_SHIFT, NUMBER_MASK, NUMBER_SHIFT
+from atmsim.units import PICOSECONDS
+
+_QUANTILES = {"p50": 0.5, "p99": 0.99, "p999": 0.999}
+_MOST_QUEUE_ROWS = 2_000  # for each port; longer queues are listed in bands
+_MOST_TAILS = 100  # flows whose whole distribution of delay is listed
+
+
+def with_interval(name: str, estimate: Estimate, suffix: str = "") -> dict[str, Array]:
+    return {
+        f"{name}{end}{suffix}": part
+        for end, part in zip(("", "_low", "_high"), estimate, strict=True)
+    }
+
+
+def _spread(what: str, delays: Delays) -> dict[str, float]:
+    names = [f"min_{what}_s", *(f"{what}_{name}_s" for name in _QUANTILES), f"max_{what}_s"]
+    names += [f"{what}_std_s", "cdv_s"]
+    if not delays.count:
+        return dict.fromkeys(names, math.nan)
+    least, most = ((delays.fixed + wait) / PICOSECONDS for wait in (delays.least, delays.most))
+    spread = delays.deviation(), (delays.most - delays.least) / PICOSECONDS
+    values = [least, *delays.quantiles(list(_QUANTILES.values())), most, *spread]
+    return dict(zip(names, values, strict=True))
+
+
+def _loss_notes(lost: Array, offered: Array) -> list[str]:
+    return [
+        "" if count else f"none in {int(cells):,} cells"
+        for count, cells in zip(lost, offered, strict=True)
+    ]
+
+
+def port_rows(blueprint: Blueprint, pool: Pool) -> Rows:
+    offered, lost, started, waited, busy = (
+        pool.samples("ports", name) for name in ("offered", "lost", "started", "waited", "busy")
+    )
+    span = blueprint.duration * PICOSECONDS / (len(busy) if pool.by_batches else 1)
+    totals = {name: pool.total("ports", name).astype(int) for name in ("offered", "lost")}
+    columns = {
+        "port": [port.name for port in blueprint.ports],
+        "rate": [float(port.rate) for port in blueprint.ports],
+        "buffer": [port.buffer for port in blueprint.ports],
+        **totals,
+        **with_interval("clr", proportion(lost, offered)),
+        **with_interval("mean_wait", ratio(waited / PICOSECONDS, started), "_s"),
+        "mean_queue": [np.average(range(len(at.ticks)), weights=at.ticks) for at in pool.occupancy],
+        "max_queue": [len(at.ticks) - 1 for at in pool.occupancy],
+        **with_interval("utilization", ratio(busy, np.full_like(busy, span), most=1)),
+        "note": _loss_notes(totals["lost"], totals["offered"]),
+    }
+    return [row | _spread("wait", at) for row, at in zip(rows_of(columns), pool.waits, strict=True)]
+
+
+def connection_rows(blueprint: Blueprint, pool: Pool) -> Rows:
+    offered, lost, delivered, waited = (
+        pool.samples("flows", name) for name in ("offered", "lost", "delivered", "waited")
+    )
+    totals = {name: pool.total("flows", name) for name in FLOW_COUNTS}
+    fixed = np.array([delays.fixed for delays in pool.delays])
+    delay = Estimate(*((fixed + wait) / PICOSECONDS for wait in ratio(waited, delivered)))
+    adapted, overflow, fifo_wait = pool.adaptation.T
+    columns = {
+        "name": [flow.name for flow in blueprint.flows],
+        "count": [flow.count for flow in blueprint.flows],
+        **totals,
+        "discarded": np.zeros(len(fixed), int),
+        "tagged": np.zeros(len(fixed), int),
+        **with_interval("clr", proportion(lost, offered)),
+        **with_interval("mean_delay", delay, "_s"),
+        "throughput": totals["delivered"] / (blueprint.duration * pool.replications),
+        "fifo_overflow": overflow.astype(int),
+        "mean_fifo_delay_s": fifo_wait / np.maximum(adapted, 1) / PICOSECONDS,
+        "note": _loss_notes(totals["lost"], totals["offered"]),
+    }
+    return [
+        row | _spread("delay", at) for row, at in zip(rows_of(columns), pool.delays, strict=True)
+    ]
+
+
+def queue_rows(blueprint: Blueprint, pool: Pool) -> Rows:
+    """For each port and queue length: its share of time, and of the cells admitted."""
+    rows = []
+    for port, (ticks, found) in zip(blueprint.ports, pool.occupancy, strict=True):
+        firsts = np.arange(0, len(ticks), -(-len(ticks) // _MOST_QUEUE_ROWS))
+        shares = np.add.reduceat(ticks, firsts) / ticks.sum()
+        rows += rows_of(
+            {
+                "port": [port.name] * len(firsts),
+                "cells": firsts,
+                "time_share": shares,
+                "time_share_at_least": shares[::-1].cumsum()[::-1],
+                "arrival_share": np.add.reduceat(found, firsts) / max(found.sum(), 1),
+            }
+        )
+    return rows
+
+
+def delay_rows(blueprint: Blueprint, pool: Pool) -> Rows:
+    return [
+        {"name": flow.name, "delay_s": delay, "share_longer": share}
+        for flow, delays in zip(blueprint.flows[:_MOST_TAILS], pool.delays, strict=False)
+        for delay, share in delays.tail()
+    ]
+
+
+def timeline_rows(blueprint: Blueprint, pool: Pool) -> Rows:
+    """Each port's rates in each slice of the first replication."""
+    readings, seconds = pool.first.readings["ports"], blueprint.duration / SLICES
+    return rows_of(
+        {
+            "port": [port.name for port in blueprint.ports for _ in range(SLICES)],
+            "time_s": np.tile(
+                blueprint.warmup + (np.arange(SLICES) + 0.5) * seconds, len(blueprint.ports)
+            ),
+            "offered_rate": np.diff(readings["offered"].T).ravel() / seconds,
+            "lost_rate": np.diff(readings["lost"].T).ravel() / seconds,
+        }
+    )
+
+
+def cell_columns(blueprint: Blueprint, pool: Pool) -> dict[str, Array]:
+    """The recording: each cell at each port, from time 0. A lost cell has no departure."""
+    names = np.array([flow.name for flow in blueprint.flows], object)
+    parts = [
+        {
+            "replication": np.full(len(due), replication + 1),
+            "port": np.full(len(due), port.name, object),
+            "name": names[train.tag >> FLOW_SHIFT],
+            "copy": (train.tag >> NUMBER_SHIFT & NUMBER_MASK) + 1,
+            "born_s": train.born / PICOSECONDS,
+            "arrival_s": train.time / PICOSECONDS,
+            "departure_s": np.where(
+                due == LOST, np.nan, (due - port.hop_ticks + port.cell_ticks) / PICOSECONDS
+            ),
+        }
+        for replication, recording in enumerate(pool.recordings)
+        for port, (train, due) in zip(blueprint.ports, recording, strict=True)
+    ]
+    return {column: np.concatenate([part[column] for part in parts]) for column in parts[0]}

@@ -1,0 +1,1 @@
+"""Measured traffic: reading it, writing it and its statistics."""

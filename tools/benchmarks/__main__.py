@@ -1,0 +1,21 @@
+"""Run the benchmark's parts, and print what each measures."""
+
+import argparse
+import platform
+import warnings
+
+import atmsim
+from benchmarks import footprint, speed
+
+PARTS = {"speed": speed.report, "footprint": footprint.report}
+
+parser = argparse.ArgumentParser(prog="tools/benchmark", description=__doc__)
+parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}; default all")
+chosen = parser.parse_args().parts or list(PARTS)
+if unknown := set(chosen) - PARTS.keys():
+    parser.error(f"no such part: {', '.join(unknown)}")
+warnings.simplefilter("ignore", atmsim.AtmsimWarning)
+print(f"atmsim {atmsim.__version__}, Python {platform.python_version()}, {platform.machine()}")
+for part in chosen:
+    print(f"\n{part}")
+    PARTS[part]()

@@ -1,0 +1,62 @@
+"""The voice multiplexer with one event per cell: in ns-3, and in plain SimPy."""
+
+import random
+import subprocess
+import tempfile
+import time
+from collections.abc import Generator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import simpy
+
+
+class Timing(NamedTuple):
+    cells: int  # arrivals at ports
+    lost: int
+    seconds: float  # of CPU
+
+    @property
+    def speed(self) -> float:
+        return self.cells / self.seconds
+
+
+def ns3(seconds: float, repeats: int) -> Timing | None:
+    """The best of some runs, or None without a C++ compiler and Debian's libns3-dev."""
+    source = Path(__file__).with_name("ns3_voice_mux.cc")
+    with tempfile.TemporaryDirectory() as folder:
+        program = Path(folder) / "voice_mux"
+        build = ["g++", "-O3", "-std=c++17", str(source), "-o", str(program)]
+        try:
+            subprocess.run([*build, "-lns3-core", "-lns3-network"], check=True, capture_output=True)
+        except (OSError, subprocess.CalledProcessError):
+            return None
+        runs = [subprocess.check_output([program, str(seconds)]).split() for _ in range(repeats)]
+    timings = [Timing(int(cells), int(lost), float(cpu)) for cells, lost, cpu in runs]
+    return max(timings, key=lambda timing: timing.speed)
+
+
+def plain_simpy(seconds: float) -> Timing:
+    """As lean as SimPy gets: the port is one number, so a cell costs only its arrival."""
+    env, draw = simpy.Environment(), random.Random(1).expovariate
+    cell_time, free, cells, lost = 424 / 1.5e6, 0.0, 0, 0
+
+    def voice(silent: bool) -> Generator[Any, None, None]:
+        nonlocal free, cells, lost
+        yield env.timeout(draw(1 / 0.65) if silent else 0)
+        while True:
+            talk_ends = env.now + draw(1 / 0.35)
+            while env.now + (gap := draw(1 / 0.012)) < talk_ends:
+                yield env.timeout(gap)
+                cells += 1
+                if free - env.now > 99 * cell_time:
+                    lost += 1
+                else:
+                    free = max(free, env.now) + cell_time
+            yield env.timeout(talk_ends - env.now + draw(1 / 0.65))
+
+    for number in range(120):
+        env.process(voice(silent=number >= 42))
+    began = time.process_time()
+    env.run(seconds)
+    return Timing(cells, lost, time.process_time() - began)
