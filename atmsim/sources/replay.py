@@ -4,7 +4,6 @@ import math
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from pydantic import PrivateAttr
 
 from atmsim.errors import InputError
@@ -97,8 +96,11 @@ def _begin(copy: Record, parameters: Any, time: int, random: Random) -> Event:
         share, random = uniform(random)
         offset = int(share * period)
         copy.origin -= offset
-        copy.burst = np.searchsorted(starts, offset)
-        if copy.burst > 0 and spacings[last := copy.burst - 1] > 0:
+        last, copy.burst = -1, len(starts)  # bisect for the last burst that starts before it
+        while copy.burst - last > 1:
+            middle = (last + copy.burst) // 2
+            last, copy.burst = (middle, copy.burst) if starts[middle] < offset else (last, middle)
+        if last >= 0 and spacings[last] > 0:
             sent = int((offset - starts[last]) / spacings[last]) + 1
             if sent < cells[last]:
                 copy.burst, copy.cell = last, sent

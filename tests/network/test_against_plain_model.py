@@ -1,0 +1,134 @@
+"""On random small networks the engine and the plain model agree on every cell."""
+
+import itertools
+from collections import Counter
+
+import numpy as np
+import pytest
+from plain_model import PlainNetwork
+
+import atmsim
+
+SOURCES = {
+    "poisson": atmsim.Poisson(rate=250),
+    "in_step": atmsim.CBR(rate=250, phase=0),
+    "cbr": atmsim.CBR(rate=333),
+    "onoff": atmsim.OnOff(mean_on="8 ms", mean_off="20 ms", gap="1 ms"),
+    "mmpp": atmsim.MMPP(generator=[[-90, 90], [20, -20]], rates=[1500, 30]),
+    "pareto": atmsim.Pareto(rate=200, shape=1.6),
+    "noise": atmsim.SelfSimilar(rate=300, deviation=200, hurst=0.8, step="10 ms"),
+    "batches": atmsim.ThreeLevel(
+        transitions=[[0.3, 0.7], [0.2, 0.8]],
+        quantum=[0, "3 ms"],
+        mean_gap=[0, "9 ms"],
+        time_unit="1 ms",
+        max_per_unit=3,
+        start=1,
+    ),
+    "trace": atmsim.Replay([0, 0, 0.001, 0.002, 0.002, 0.002, 0.012, 0.02], repeat=True),
+}
+
+
+def random_scenario(seed):
+    """A ring with chords. Round numbers make many events simultaneous."""
+    random = np.random.default_rng(seed)
+
+    def pick(*choices):
+        return choices[random.integers(len(choices))]
+
+    size = pick(3, 4, 5)
+    nodes = [f"n{number}" for number in range(size)]
+    pairs = [(nodes[at - 1], nodes[at]) for at in range(size)] + [("n0", "n2")] * (size > 3)
+    links = {
+        f"{tail}-{head}": {
+            "from": tail,
+            "to": head,
+            "rate": f"{pick(500, 1000, 1000, 2000, 1234.5)} cell/s",
+            "buffer": pick(1, 2, 3, 8, 30),
+            "delay": pick(0, 0, "1 ms", "0.37 ms", "25 ms"),
+        }
+        for tail, head in pairs
+    }
+    round_the_ring = [{"route": (nodes * 2)[at : at + pick(3, size + 1)]} for at in range(size)]
+    anywhere = [
+        dict(zip(("from", "to"), random.permutation(nodes).tolist(), strict=False))
+        for _ in range(pick(1, 2, 4))
+    ]
+    connections = {
+        f"c{number}": {"source": pick(*SOURCES), "count": pick(1, 1, 2, 3), **route}
+        for number, route in enumerate(round_the_ring * (seed % 3 > 0) + anywhere)
+    }
+    run = {"duration": "200 ms", "warmup": pick(0, "40 ms"), "seed": seed}
+    return atmsim.Scenario(run=run, sources=SOURCES, links=links, connections=connections)
+
+
+def assert_same_cells(plain, results):
+    for port in plain.ports:
+        got = results.cells.query("port == @port.spec.name")
+        ticks = (got[["born_s", "arrival_s", "departure_s"]] * 1e12).round()
+        leaves = [
+            "lost" if np.isnan(tick) else tick if tick < plain.closes else None
+            for tick in ticks.departure_s
+        ]
+        assert list(
+            zip(got.name, got["copy"], ticks.born_s, ticks.arrival_s, leaves, strict=True)
+        ) == [
+            (
+                plain.blueprint.flows[visit.cell.flow].name,
+                visit.cell.copy + 1,
+                visit.cell.born,
+                visit.arrival,
+                "lost" if visit.lost else visit.departure,
+            )
+            for visit in port.visits
+        ]
+
+
+def assert_same_port_figures(plain, results):
+    for port, row in zip(plain.ports, results.ports.itertuples(), strict=True):
+        visits = [visit for visit in port.visits if visit.arrival >= plain.opens]
+        assert (row.offered, row.lost) == (len(visits), sum(visit.lost for visit in visits))
+        spent = Counter()
+        for (since, held), (until, _) in itertools.pairwise([*port.lengths, (plain.closes, 0)]):
+            if until > plain.opens:
+                spent[held] += (until - max(since, plain.opens)) / (plain.closes - plain.opens)
+        queue = results.queues.query("port == @row.port")
+        assert row.max_queue == max(spent)
+        assert list(queue.time_share) == pytest.approx([spent[held] for held in queue.cells])
+        assert row.utilization == pytest.approx(1 - spent[0])
+
+
+def assert_same_connection_figures(plain, results):
+    for number, row in enumerate(results.connections.itertuples()):
+        cells = [cell for cell in plain.cells if cell.flow == number and cell.born >= plain.opens]
+        fates = Counter(cell.fate for cell in cells)
+        assert row.offered == len(cells)
+        for fate in "delivered", "lost", "discarded", "in_flight":
+            assert getattr(row, fate) == fates[fate], fate
+        if delays := [cell.delay / 1e12 for cell in cells if cell.fate == "delivered"]:
+            expected = np.mean(delays), min(delays), max(delays), np.std(delays)
+            got = row.mean_delay_s, row.min_delay_s, row.max_delay_s, row.delay_std_s
+            assert got == pytest.approx(expected, abs=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_every_cell_and_figure_agrees_at_any_train_length(seed):
+    scenario = random_scenario(seed)
+    plain = PlainNetwork(scenario)
+    tables = []
+    for train_cells in None, 1, 7:
+        results = atmsim.run(scenario, set={"run.train_cells": train_cells}, record=True)
+        assert_same_cells(plain, results)
+        tables.append(results.to_dict() | {"scenario": None})
+    assert tables[0] == tables[1] == tables[2]
+    assert_same_port_figures(plain, results)
+    assert_same_connection_figures(plain, results)
+
+
+def test_long_trains_give_the_same_results_as_short_ones():
+    """Long enough that the engine's own trains hold thousands of cells."""
+    scenario = random_scenario(4).with_changes({"run.duration": 300, "connections.c0.count": 9})
+    scenario = scenario.with_changes({f"links.{name}.delay": 1 for name in scenario.links})
+    long, short = (atmsim.run(scenario, set={"run.train_cells": cells}) for cells in (None, 500))
+    assert long.ports.equals(short.ports)
+    assert long.connections.equals(short.connections)

@@ -1,0 +1,82 @@
+import networkx as nx
+import pytest
+
+import atmsim
+from atmsim.scenario.build import build_network
+from atmsim.units import parse_rate, parse_time
+
+
+def across(topology, origin, destination, **tables):
+    connection = {"source": "s", "from": origin, "to": destination}
+    return atmsim.Scenario(
+        run={"duration": 1},
+        sources={"s": atmsim.CBR(rate=10)},
+        topology=topology,
+        connections={"c": connection},
+        **tables,
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "cells"),
+    [
+        ("T1", 3622.64), ("E1", 4528.30), ("E3", 80_000), ("DS3", 96_000), ("OC-3", 353_207.55),
+        ("stm-1", 353_207.55), ("OC-12", 1_412_830.19), ("424 kbps", 1000), ("4.24Mb/s", 10_000),
+        ("3500 cell/s", 3500), ("3 /min", 0.05), (12, 12),
+    ],
+)  # fmt: skip
+def test_rates(text, cells):
+    assert parse_rate(text) == pytest.approx(cells, abs=0.005)
+
+
+def test_times():
+    assert [parse_time(text) for text in ("350 ms", "2.7µs", "3 min", 2, "1e3 ps")] == [
+        0.35,
+        2.7e-6,
+        180,
+        2,
+        1e-9,
+    ]
+
+
+@pytest.mark.parametrize("write", [nx.write_gml, nx.write_graphml])
+def test_speeds_come_from_the_file_and_delays_from_coordinates(tmp_path, write):
+    graph = nx.Graph()
+    graph.add_node("Pole", Longitude=0.0, Latitude=90.0)
+    graph.add_node("Équateur", Longitude=33.0, Latitude=0.0)
+    graph.add_edge("Pole", "Équateur", LinkSpeedRaw=155_520_000.0)
+    write(graph, tmp_path / "net")
+    topology = {"file": tmp_path / "net", "buffer": 9, "rate": "T1"}
+    with pytest.warns(atmsim.AtmsimWarning, match="149.76 Mbit/s"):
+        (port,) = build_network(across(topology, "Pole", "Équateur")).ports
+    assert (port.rate, port.buffer) == (pytest.approx(155.52e6 / 424), 9)
+    assert port.delay == pytest.approx(10_007.5 / 200_000, rel=1e-5)
+    (port,) = build_network(across(topology | {"payload_rates": True}, "Pole", "Équateur")).ports
+    assert port.rate == pytest.approx(353_207.55)
+
+
+def test_the_route_has_the_fewest_links_then_the_least_delay_and_a_link_table_overrides():
+    graph = nx.Graph(
+        [(0, 1, {"delay": 2}), (1, 3), (0, 2, {"delay": "1 s"}), (2, 3), (0, 4), (4, 5), (5, 3)]
+    )
+    links = {"thin": {"from": 2, "to": 3, "buffer": 1}}
+    ports = atmsim.run(across({"graph": graph, "rate": "T1", "buffer": 7}, 0, 3, links=links)).ports
+    assert list(zip(ports.port, ports.buffer, strict=True)) == [("0>2", 7), ("2>3", 1)]
+
+
+@pytest.mark.parametrize(
+    "text", ["", "graph [ node [", "<graphml><graph>", "graph [ edge [ source 1 target 2 ] ]"]
+)
+def test_a_broken_topology_file_is_named(tmp_path, text):
+    (tmp_path / "net.gml").write_text(text)
+    with pytest.raises(atmsim.InputError, match=r"net\.gml: not a GML or GraphML graph"):
+        across({"file": tmp_path / "net.gml"}, "a", "b")
+
+
+def test_both_files_of_the_atmnet_backbone_give_the_same_network(data):
+    gml, graphml = (
+        across({"file": data / f"topologies/Atmnet.{ending}", "buffer": 5}, "Seattle", "New York")
+        for ending in ("gml", "graphml")
+    )
+    assert (len(gml.graph), gml.graph.number_of_edges()) == (21, 44)
+    assert build_network(gml).ports == build_network(graphml).ports

@@ -1,0 +1,45 @@
+"""What many tests share."""
+
+from pathlib import Path
+
+import numpy as np
+
+import atmsim
+from atmsim.sources.emitter import Emitter
+
+ROOT = Path(__file__).parents[1]
+SCENARIOS = ROOT / "scenarios"
+VOICE = atmsim.IPP(mean_on="350 ms", mean_off="650 ms", mean_gap="12 ms")
+MMPP_A = atmsim.MMPP(generator=[[-12, 12], [5, -5]], rates=[5000, 800])
+
+
+def one_link(source, *, rate, buffer, count=1, link=None, connection=None, **run):
+    return atmsim.Scenario(
+        run=run,
+        sources={"s": source},
+        links={"l": {"from": "a", "to": "b", "rate": rate, "buffer": buffer, **(link or {})}},
+        connections={
+            "c": {"source": "s", "count": count, "from": "a", "to": "b", **(connection or {})}
+        },
+    )
+
+
+def first_rows(scenario, **options):
+    """The first port and the first connection of a run."""
+    results = atmsim.run(scenario, **options)
+    return results.ports.iloc[0], results.connections.iloc[0]
+
+
+def assert_mean(samples, expected, errors=4):
+    """The mean of independent samples is within a few standard errors of what is expected."""
+    samples = np.asarray(samples, float)
+    error = samples.std(ddof=1) / len(samples) ** 0.5
+    assert abs(samples.mean() - expected) <= errors * error, (samples.mean(), expected, error)
+
+
+def counts_of_copies(source, seconds, copies=40_000):
+    """The cells that each of many copies sends in its first seconds."""
+    emitter = Emitter(source.engine(10**9))
+    emitter.add([1], np.arange(copies))
+    _, labels = emitter.emit(round(seconds * 1e9))
+    return np.bincount(labels >> 1, minlength=copies)
