@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pydantic import PrivateAttr
 
 from atmsim.errors import InputError
@@ -24,7 +25,7 @@ from atmsim.traces.options import ReadOptions
 from atmsim.traces.reading import read_trace
 from atmsim.traces.trace import Trace
 from atmsim.trains import PACKET_END
-from atmsim.units import NEVER, PICOSECONDS
+from atmsim.units import NEVER
 
 
 class Replay(Source, ReadOptions):
@@ -69,7 +70,7 @@ class Replay(Source, ReadOptions):
 
     @property
     def length(self) -> float:
-        return math.inf if self.repeat else self._loaded.period / PICOSECONDS
+        return math.inf if self.repeat else self._loaded.span
 
     def details(self) -> dict[str, Any]:
         return self._loaded.summary()
@@ -78,12 +79,17 @@ class Replay(Source, ReadOptions):
         return super().to_dict() | ({} if self.file else {"trace": self._loaded.name})
 
     def engine(self, per_second: int) -> Engine:
-        trace, coarser = self._loaded, PICOSECONDS // per_second
+        trace = self._loaded
         starts, cells, spacings = trace.bursts
-        bursts = (starts // coarser, cells, spacings / coarser)
+        period = min(max(trace.period * per_second // trace.per_second, 1), NEVER)
+        if per_second < trace.per_second:
+            starts = starts // (trace.per_second // per_second)
+        elif (finer := per_second // trace.per_second) > 1:
+            starts = np.minimum(starts, NEVER // finer) * finer
+        bursts = (starts, np.array(cells), spacings * (per_second / trace.per_second))
         total = NEVER if self.repeat else trace.cells
         end_mark = PACKET_END if trace.has_packets else CELL
-        parameters = (bursts, max(trace.period // coarser, 1), total, end_mark, self.aligned)
+        parameters = (bursts, period, total, end_mark, self.aligned)
         fields = tuple((name, "i8") for name in ("origin", "burst", "cell", "left"))
         return Engine(_advance, parameters, fields)
 

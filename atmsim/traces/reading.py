@@ -12,7 +12,7 @@ from atmsim import limits
 from atmsim.errors import InputError, located, quote, warn
 from atmsim.files import decode, read_bytes
 from atmsim.traces.options import ReadOptions
-from atmsim.traces.trace import Trace
+from atmsim.traces.trace import Trace, aal5_cells
 from atmsim.units import PICOSECONDS, TIME_UNITS
 
 _RECORD = re.compile(r"([-+]?\d*\.?\d+(?:[eE][-+]?\d{1,2})?)(?:(?:\s*[;,]\s*|\s+)(\d{1,9}))?")
@@ -61,8 +61,8 @@ def _parse(lines: list[str], options: ReadOptions, name: str) -> Trace:
     segmented = bool(sizes) and options.cells != "one"
     return Trace(
         times[order],
-        np.array(sizes)[order] if sizes else None,
-        segmented=segmented,
+        record_cells=aal5_cells(np.array(sizes)[order]) if segmented else None,
+        sizes=np.array(sizes)[order] if sizes else None,
         line_rate=options.line_rate or Trace.line_rate,
         name=name,
         reading=f"times in {options.time_unit or 's'}, "

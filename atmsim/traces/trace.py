@@ -1,21 +1,28 @@
 """A measured trace, and the cells that it stands for."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from atmsim import limits
 from atmsim.kernels import Array
 from atmsim.units import PICOSECONDS, parse_rate, spacing_ticks
 
+Kind = Literal["times", "gaps", "counts", "frames"]
+
 
 class Bursts(NamedTuple):
-    """Runs of evenly spaced cells, in order and not overlapping. Times are in picoseconds."""
+    """Runs of evenly spaced cells, in order and not overlapping. Times are in ticks."""
 
     starts: Array
     cells: Array  # at least one in each
     spacings: Array
+
+    @classmethod
+    def singles(cls, ticks: Array) -> "Bursts":
+        return cls(ticks, np.broadcast_to(1, len(ticks)), np.broadcast_to(0.0, len(ticks)))
 
 
 def aal5_cells(sizes: Array) -> Array:
@@ -25,15 +32,30 @@ def aal5_cells(sizes: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """Records in order of time. `read_trace` makes one."""
+    """Records in order of time, with at least one cell among them. `read_trace` makes one.
 
-    ticks: Array = field(repr=False)  # picoseconds from the first record
-    sizes: Array | None = field(default=None, repr=False)  # bytes
-    kind: Literal["times"] = "times"
-    segmented: bool = False  # whether a record is its AAL5 cells, or one cell
+    Counts and frames come one to a `step`, and their cells are spread evenly over it. A packet's
+    cells leave at `line_rate`, after those of earlier packets.
+    """
+
+    ticks: Array = field(repr=False)  # whole, from 0 at the first record
+    kind: Kind = "times"
+    record_cells: Array | None = field(default=None, repr=False)  # None is one cell each
+    sizes: Array | None = field(default=None, repr=False)  # bytes, where the file has them
+    step: float | None = None  # seconds; for counts and frames only
+    per_second: int = PICOSECONDS  # ticks; nanoseconds for a trace of over 100 days
     line_rate: float = parse_rate("OC-3")
     name: str = "trace"
     reading: str = ""  # how the file was read, for the user
+    flows: tuple[dict[str, Any], ...] = field(default=(), repr=False)  # flow, records, bytes
+
+    @classmethod
+    def from_counts(cls, counts: Array, step: float, **fields: Any) -> "Trace":
+        """Whole numbers of cells in successive steps."""
+        per_second = PICOSECONDS if len(counts) * step <= limits.CELL_RUN_SECONDS else 10**9
+        ticks = np.arange(len(counts)) * round(step * per_second)
+        fields = {"kind": "counts", "step": step, "per_second": per_second} | fields
+        return cls(ticks, record_cells=np.asarray(counts, np.int64), **fields)
 
     @property
     def records(self) -> int:
@@ -41,27 +63,30 @@ class Trace:
 
     @property
     def times(self) -> Array:
-        """Seconds from the first record."""
-        return self.ticks / PICOSECONDS
+        """Each record's seconds from the first."""
+        return self.ticks / self.per_second
 
     @property
     def duration(self) -> float:
         """Seconds from the first record to the last."""
-        return int(self.ticks[-1]) / PICOSECONDS
+        return int(self.ticks[-1]) / self.per_second
 
     @property
     def has_packets(self) -> bool:
-        return self.segmented
+        return self.record_cells is not None and self.kind != "counts"
 
     @cached_property
     def bursts(self) -> Bursts:
-        """A packet's cells leave at the line rate, and wait for those of earlier packets."""
-        if not self.segmented or self.sizes is None:
-            return Bursts(self.ticks, np.ones(self.records, np.int64), np.zeros(self.records))
-        cells, spacing = aal5_cells(self.sizes), spacing_ticks(self.line_rate)
+        if self.record_cells is None:
+            return Bursts.singles(self.ticks)
+        used = slice(None) if self.record_cells.all() else self.record_cells > 0
+        ticks, cells = self.ticks[used], self.record_cells[used]
+        if self.step:
+            return Bursts(ticks, cells, self.step * self.per_second / cells)
+        spacing = spacing_ticks(self.line_rate, self.per_second)
         sent_before = (np.cumsum(cells) - cells) * spacing
-        starts = np.maximum.accumulate(self.ticks - sent_before) + sent_before
-        return Bursts(starts, cells, np.full(self.records, float(spacing)))
+        starts = np.maximum.accumulate(ticks - sent_before) + sent_before
+        return Bursts(starts, cells, np.broadcast_to(float(spacing), len(cells)))
 
     @cached_property
     def cells(self) -> int:
@@ -69,28 +94,81 @@ class Trace:
 
     @cached_property
     def period(self) -> int:
-        """Picoseconds until the trace could start again: its cells, and one mean gap more."""
+        """Ticks until the trace could start again: to the last record, and one mean gap more."""
+        if self.step:
+            return int(self.ticks[-1]) + round(self.step * self.per_second)
         starts, cells, spacings = self.bursts
         gap = int(self.ticks[-1]) // max(self.records - 1, 1)
         return int(starts[-1]) + max(gap, int(cells[-1] * spacings[-1]), 1)
 
     @property
+    def span(self) -> float:
+        """The period in seconds."""
+        return self.period / self.per_second
+
+    @property
     def mean_rate(self) -> float:
         """Cells a second."""
-        return self.cells * PICOSECONDS / (self.period if self.duration else PICOSECONDS)
+        return self.cells / (self.span if self.duration or self.step else 1.0)
 
     @cached_property
     def peak_rate(self) -> float:
-        """One over the least gap between cells that is not zero."""
+        """The rate of the fullest step; without steps, one over the least gap that is not zero."""
         starts, cells, spacings = self.bursts
-        gaps = np.concatenate([np.diff(starts) - (cells * spacings - spacings)[:-1], spacings])
-        return PICOSECONDS / float(gaps[gaps > 0].min(initial=PICOSECONDS / self.mean_rate))
+        gaps = spacings if self.step or cells.max() > 1 else np.diff(starts)
+        least = gaps[gaps > 0].min(initial=self.per_second / self.mean_rate)
+        return self.per_second / float(least)
+
+    def cell_ticks(self, most: int | None = None) -> Array:
+        """The time of each cell, or of the first `most`."""
+        starts, cells, spacings = self.bursts
+        if self.record_cells is None:
+            return starts[:most]
+        count = min(self.cells, most or self.cells)
+        limits.check(count, limits.GENERATED_CELLS, "cells", "Use a part of the trace.")
+        ends = np.cumsum(cells)
+        before = ends - cells
+        kept = np.clip(count - before, 0, cells)
+        within = np.arange(count) - np.repeat(before, kept)
+        return np.repeat(starts, kept) + (within * np.repeat(spacings, kept)).astype(np.int64)
+
+    def cell_gaps(self, most: int | None = None) -> Array:
+        """Seconds between successive cells, or between the first `most`."""
+        return np.diff(self.cell_ticks(most)) / self.per_second
+
+    def counts(self, width: float) -> Array:
+        """Cells in each whole bin of `width` seconds. A last part of a bin is left out."""
+        bins = int(self.span / width + 1e-9)
+        limits.check(bins, limits.TRACE_RECORDS, "bins", "Use a wider bin.")
+        if self.step and self.record_cells is not None and _is_whole(steps := width / self.step):
+            return self.record_cells[: bins * round(steps)].reshape(bins, round(steps)).sum(axis=1)
+        starts, cells, spacings = self.bursts
+        edges = (np.arange(bins + 1) * (width * self.per_second)).round().astype(np.int64)
+        begun = starts.searchsorted(edges)
+        if self.record_cells is None:
+            return np.diff(begun)
+        last = np.maximum(begun - 1, 0)
+        sent = np.clip(np.ceil((edges - starts[last]) / spacings[last]), 0, cells[last])
+        return np.diff((np.cumsum(cells) - cells)[last] + sent.astype(np.int64))
+
+    def part(self, first: int, last: int) -> "Trace":
+        """The records from `first` up to but not including `last`."""
+        cells, sizes = (x if x is None else x[first:last] for x in (self.record_cells, self.sizes))
+        ticks = self.ticks[first:last] - self.ticks[first]
+        return replace(self, ticks=ticks, record_cells=cells, sizes=sizes, flows=())
 
     def summary(self) -> dict[str, Any]:
         return {
+            "reading": self.reading,
             "kind": self.kind,
             "records": self.records,
             "cells": self.cells,
+            **({} if self.sizes is None else {"bytes": int(self.sizes.sum())}),
             "duration_s": self.duration,
-            "reading": self.reading,
+            **({"step_s": self.step} if self.step else {}),
+            "mean_rate": self.mean_rate,
         }
+
+
+def _is_whole(number: float) -> bool:
+    return number > 0.5 and abs(number - round(number)) < 1e-9 * number

@@ -1,0 +1,1 @@
+"""Queues without the simulator: exact solutions, bounds and trace-driven curves."""

@@ -1,0 +1,107 @@
+"""Loss, wait and needed capacity of one port that is fed a trace.
+
+The rule is the simulator's: a cell is lost if it finds more than K - 1 cell times of work. A whole
+burst of evenly spaced cells is dealt with in one step, so a series of large counts becomes a fluid
+queue, and many ports are run side by side. Buffers must be at least 2.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from atmsim.kernels import Array, helper, kernel
+from atmsim.traces.trace import Trace
+
+_LANES = 16  # the processor's vector loop takes ports in groups of this many
+_BURSTS_A_CALL = 2_000_000  # so that Ctrl-C is heard
+
+
+def _run(trace: Trace, rates: ArrayLike, buffers: ArrayLike, waits: bool) -> tuple[Array, Array]:
+    """The cells admitted by each port, and their total wait in cell times."""
+    speeds, sizes = np.broadcast_arrays(np.divide(rates, trace.per_second), buffers)
+    ports = np.zeros((5, -(-speeds.size // _LANES) * _LANES))
+    ports[0, : speeds.size], ports[1, : speeds.size] = speeds.ravel(), sizes.ravel()
+    bursts = len(trace.bursts.starts)
+    for first in range(0, bursts, _BURSTS_A_CALL):
+        last = min(first + _BURSTS_A_CALL, bursts)
+        (_feed_with_waits if waits else _feed)(*trace.bursts, first, last, *ports)
+    admitted, waited = (row[: speeds.size].reshape(speeds.shape) for row in ports[3:])
+    return admitted, waited
+
+
+def loss(trace: Trace, rates: ArrayLike, buffers: ArrayLike) -> Array:
+    """The loss ratio at each link rate (cells a second) and buffer; the two are broadcast."""
+    return 1 - _run(trace, rates, buffers, waits=False)[0] / trace.cells
+
+
+def loss_and_wait(trace: Trace, rates: ArrayLike, buffers: ArrayLike) -> tuple[Array, Array]:
+    """As `loss`, with the mean wait in seconds of the cells admitted."""
+    admitted, waited = _run(trace, rates, buffers, waits=True)
+    return 1 - admitted / trace.cells, waited / admitted / np.asarray(rates)
+
+
+def capacity(trace: Trace, buffers: ArrayLike, targets: ArrayLike) -> Array:
+    """The least link rate that meets each target with each buffer, within 0.1%.
+
+    It is infinite where more cells come at one instant than the buffer and the target allow.
+    """
+    buffers, targets = np.broadcast_arrays(buffers, targets)
+    low = np.full(buffers.shape, trace.mean_rate / 4)
+    high = np.full(buffers.shape, 16 * trace.mean_rate)
+    while (
+        short := loss(trace, high, buffers) > targets
+    ).any() and high.max() < 1e3 * trace.per_second:
+        low, high = np.where(short, high, low), np.where(short, high * 64, high)
+    for _ in range(12):
+        middle = np.sqrt(low * high)
+        enough = loss(trace, middle, buffers) <= targets
+        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+    return np.where(short, np.inf, high)
+
+
+@helper
+def _timing(starts: Array, cells: Array, spacings: Array, burst: int) -> tuple[float, float]:
+    """Ticks since the last cell of the burst before, and from this one's first cell to its last."""
+    before = max(burst - 1, 0)
+    idle = (starts[burst] - starts[before]) - (cells[before] - 1) * spacings[before]
+    return max(idle, 0.0), (cells[burst] - 1) * spacings[burst]
+
+
+@helper
+def _admit(found: float, cells: float, served: float, buffer: float) -> tuple[float, float]:
+    """How many cells of a burst get in, and the work left at its last cell."""
+    admitted = min(cells, np.floor(buffer - found + served + 1e-7))
+    return admitted, max(found + admitted - served, 1.0)
+
+
+@kernel
+def _feed(
+    starts: Array, cells: Array, spacings: Array, first: int, last: int,
+    speeds: Array, buffers: Array, work: Array, admitted: Array, _: Array,
+) -> None:  # fmt: skip
+    for burst in range(first, last):
+        idle, length = _timing(starts, cells, spacings, burst)
+        count = float(cells[burst])
+        for port in range(len(speeds)):
+            found = max(work[port] - idle * speeds[port], 0.0)
+            taken, work[port] = _admit(found, count, length * speeds[port], buffers[port])
+            admitted[port] += taken
+
+
+@kernel
+def _feed_with_waits(
+    starts: Array, cells: Array, spacings: Array, first: int, last: int,
+    speeds: Array, buffers: Array, work: Array, admitted: Array, waited: Array,
+) -> None:  # fmt: skip
+    for burst in range(first, last):
+        idle, length = _timing(starts, cells, spacings, burst)
+        count = float(cells[burst])
+        for port in range(len(speeds)):
+            found = max(work[port] - idle * speeds[port], 0.0)
+            taken, work[port] = _admit(found, count, length * speeds[port], buffers[port])
+            admitted[port] += taken
+            # Waits change by `slope` from cell to cell, until the buffer is full or empty.
+            slope = 1 - spacings[burst] * speeds[port]
+            room = buffers[port] - 1 - found if slope > 0 else found
+            ramp = min(taken, max(np.floor(room / (abs(slope) + 1e-300)) + 1, 0.0))
+            level = buffers[port] - 1 - (1 - slope) / 2 if slope > 0 else 0.0
+            waited[port] += ramp * (found + slope * (ramp - 1) / 2) + (taken - ramp) * level
