@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from os import PathLike
 from typing import Annotated, Any
+from unicodedata import normalize
 
 from pydantic import (
     AfterValidator,
@@ -46,7 +47,8 @@ def _link_rate(value: object) -> LinkRate:
 
 
 def _name(value: Any) -> Any:
-    return str(value) if type(_plain(value)) is int else value
+    """Nodes may be numbered, and an accent may be typed as one character or as two."""
+    return normalize("NFC", str(value)) if type(_plain(value)) in (int, str) else value
 
 
 FromArray = BeforeValidator(_plain)

@@ -6,7 +6,7 @@ import re
 from decimal import Decimal
 
 from atmsim import limits
-from atmsim.errors import InputError, quote, suggest
+from atmsim.errors import InputError, quote
 
 PICOSECONDS = 10**12
 NANOSECONDS = 10**9
@@ -99,7 +99,9 @@ def parse_rate(value: object, *, needs_unit: bool = False) -> float:
         for name, bits in LINES.items():
             if value.strip().upper().replace("-", "") == name.replace("-", ""):
                 return bits / CELL_BITS
-        raise InputError(f"{quote(value)} is not a rate or a line's name. {suggest(value, LINES)}")
+        raise InputError(
+            f"{quote(value)} is not a known line. Give a bit rate, or one of: {', '.join(LINES)}."
+        )
     number, unit = _split(value, '"1.5 Mbit/s"')
     if needs_unit and not unit:
         raise InputError(

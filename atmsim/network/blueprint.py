@@ -39,6 +39,10 @@ class Flow:
     route: tuple[int, ...]  # places in `Blueprint.ports`
     count: int
 
+    @property
+    def mean_rate(self) -> float:
+        return self.count * self.source.mean_rate
+
 
 @dataclass(frozen=True)
 class Blueprint:
@@ -53,4 +57,11 @@ class Blueprint:
     @property
     def hop_rate(self) -> float:
         """Cells times ports, a second: the work that a second of the run takes."""
-        return sum(flow.count * flow.source.mean_rate * len(flow.route) for flow in self.flows)
+        return sum(flow.mean_rate * len(flow.route) for flow in self.flows)
+
+    def flows_by_port(self) -> list[list[Flow]]:
+        passing: list[list[Flow]] = [[] for _ in self.ports]
+        for flow in self.flows:
+            for place in flow.route:
+                passing[place].append(flow)
+        return passing

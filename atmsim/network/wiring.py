@@ -84,7 +84,7 @@ def build_generators(
 def step_ticks(blueprint: Blueprint, stages: int) -> int:
     """How far the clock moves at a time. It changes speed and memory, never a result."""
     copies = sum(flow.count for flow in blueprint.flows)
-    rate = sum(flow.count * flow.source.mean_rate for flow in blueprint.flows) + 1e-12
+    rate = sum(flow.mean_rate for flow in blueprint.flows) + 1e-12
     busiest = sum(flow.count * flow.source.event_rate for flow in blueprint.flows) + 1e-12
     cells = max(_TRAIN_CELLS * stages * rate / (rate + blueprint.hop_rate), _CELLS_A_COPY * copies)
     cells = blueprint.train_cells or min(cells, _MOST_CELLS_IN_A_STEP)

@@ -1,11 +1,13 @@
 """The graph of ports, from `[links.*]` tables, a GML or GraphML file, or a NetworkX graph."""
 
+import difflib
 import math
 import re
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import networkx as nx
 
@@ -25,6 +27,7 @@ _GROSS_RATES = {  # bits a second with framing, exact and as commonly rounded
     "OC-3": (155_520_000, 155e6),
     "OC-12": (622_080_000, 622e6),
 }
+_SPEED_LIKE = re.compile("speed|bandwidth|capacity", re.I)
 _LINE_OF = {bits: line for line, rates in _GROSS_RATES.items() for bits in rates}
 
 
@@ -38,6 +41,7 @@ def build_graph(topology: Topology | None, links: Mapping[str, Link]) -> nx.DiGr
                 _add_topology(graph, given, topology)
     limits.check(len(links), limits.LINKS, "links", "Leave out those that carry no traffic.")
     declared: dict[frozenset[str], str] = {}
+    mapped = set(graph)
     for name, link in links.items():
         ends, place = (link.tail, link.head), ("links", name)
         if link.tail == link.head:
@@ -45,6 +49,9 @@ def build_graph(topology: Topology | None, links: Mapping[str, Link]) -> nx.DiGr
         if (other := declared.setdefault(frozenset(ends), name)) != name:
             problem = f"joins the same nodes as links.{other}. Links are duplex: keep one."
             raise InputError(problem, place)
+        for end in set(ends) - set(graph):
+            if near := difflib.get_close_matches(end, mapped, n=1, cutoff=0.85):
+                warn(f"links.{name} adds a new node '{end}' beside the topology's '{near[0]}'.")
         for edge in ends, ends[::-1]:
             keys = graph.edges[edge]["keys"] if edge in graph.edges else _settings(topology)
             graph.add_edge(*edge, keys=keys | _settings(link), place=place)
@@ -62,6 +69,7 @@ def read_graph(path: Path) -> nx.Graph:
         if not text.startswith("<"):
             # Files often repeat an edge without declaring it; that is reported by name below.
             text = re.sub(r"\bgraph\s*\[", "graph [ multigraph 1 ", text, count=1)
+            text = re.sub(r"(?<=\s)([-+]?\d+)([eE][-+]?\d+)(?=[\s\]])", r"\1.0\2", text)  # 1e6
             return nx.parse_gml(text, label="id")
         if "<!ENTITY" in text:
             raise ValueError("it declares entities")
@@ -75,19 +83,25 @@ def _add_topology(graph: nx.DiGraph, given: Any, topology: Topology) -> None:
     if not isinstance(given, nx.Graph):
         raise InputError(f"{quote(given)} is not a NetworkX graph. Pass one.", "graph")
     limits.check(given.number_of_edges(), limits.LINKS, "links", "Use a part of the network.")
-    labels = {node: str(data.get("label", node)).strip() for node, data in given.nodes(data=True)}
+    labels = {
+        node: normalize("NFC", str(data.get("label", node)).strip())
+        for node, data in given.nodes(data=True)
+    }
     uses = Counter(labels.values())
     names = {node: f"{text} #{node}" if uses[text] > 1 else text for node, text in labels.items()}
     if repeated := [name for node, name in names.items() if name != labels[node]]:
         warn(f"Some nodes share a label, so their ids are added: {', '.join(repeated[:4])}.")
     for node, data in given.nodes(data=True):
-        graph.add_node(names[node], position=_position(data, names[node]))
-    gross, parallel, undelayed = set(), 0, 0
+        graph.add_node(
+            names[node], position=_position(given.graph.get("node_default", {}) | data, names[node])
+        )
+    gross, parallel, undelayed, unrated = set(), 0, 0, 0
     for tail, head, data in given.edges(data=True):
         ends = names[tail], names[head]
         if tail == head or ends in graph.edges:
             parallel += tail != head
             continue
+        data = given.graph.get("edge_default", {}) | data
         keys = {key: data[key] for key in LinkKeys.model_fields if key in data}
         with located(f"link {ends[0]} - {ends[1]}"):
             if "rate" not in keys and "LinkSpeedRaw" in data:
@@ -100,10 +114,13 @@ def _add_topology(graph: nx.DiGraph, given: Any, topology: Topology) -> None:
         positions = [graph.nodes[end]["position"] for end in ends]
         if "delay" not in keys and all(positions):
             keys["delay"] = round(_distance(*positions) / _SPEED_IN_FIBRE, 9)
+        unrated += "rate" not in keys and any(map(_SPEED_LIKE.search, map(str, data)))
         keys = _settings(topology) | keys
         undelayed += "delay" not in keys
         for edge in [ends] if given.is_directed() else [ends, ends[::-1]]:
             graph.add_edge(*edge, keys=keys, place=("topology",))
+    if unrated:
+        warn(f"{unrated} links give a speed, but not as rate or LinkSpeedRaw, so it is not used.")
     if parallel:
         warn(f"{parallel} links repeat another between the same nodes; only the first is used.")
     if undelayed and topology.file:

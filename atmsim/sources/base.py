@@ -9,7 +9,7 @@ import numpy as np
 import simpy
 
 from atmsim import limits
-from atmsim.errors import InputError
+from atmsim.errors import InputError, located
 from atmsim.kernels import Array
 from atmsim.randomness import stream_key
 from atmsim.schema import Table
@@ -44,6 +44,11 @@ class Source(Table):
     def time_scale(self) -> float:
         """Roughly how long the source remembers its state. A run must be many times longer."""
         return 0.0
+
+    @property
+    def heavy_tailed(self) -> bool:
+        """Whether gaps have infinite variance, so that averages settle very slowly."""
+        return False
 
     @property
     def length(self) -> float:
@@ -94,7 +99,8 @@ class Source(Table):
             raise InputError("give either a count or a duration (--count N or --duration T).")
         if count is not None and (count < 1 or self.mean_rate == 0):
             raise InputError("must be at least 1, from a source whose rate is not zero.", "count")
-        seconds = parse_time(duration) if count is None else count / self.mean_rate
+        with located("duration"):
+            seconds = parse_time(duration) if count is None else count / self.mean_rate
         seconds = min(seconds, 2 * self.length + 1) if count else seconds
         cells = count or min(seconds, self.length) * self.mean_rate
         limits.check(cells, limits.GENERATED_CELLS, "cells", "Ask for fewer.")

@@ -27,6 +27,10 @@ class Pareto(Source):
     def peak_rate(self) -> float:
         return self.rate * self.shape / (self.shape - 1)
 
+    @property
+    def heavy_tailed(self) -> bool:
+        return self.shape <= 2
+
     def details(self) -> dict[str, Any]:
         return {"least_gap_s": 1 / self.peak_rate}
 

@@ -142,6 +142,10 @@ class ThreeLevel(Source):
     def time_scale(self) -> float:
         return chains.memory_time(*self.matrices())
 
+    @property
+    def heavy_tailed(self) -> bool:
+        return any(law.law == "pareto" and law.code()[1] <= 2 for law in self.laws("gap"))
+
     def burst_rate(self, window: float | str) -> float:
         """Equations 13 to 16: the highest mean rate over a window, on any possible path."""
         with located("window"):

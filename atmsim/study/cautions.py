@@ -1,10 +1,16 @@
 """Reasons not to trust a run's figures, in words."""
 
+import itertools
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator
+
+import numpy as np
 
 from atmsim.network.blueprint import Blueprint
 from atmsim.network.simulation import BATCHES
+from atmsim.sources.cbr import CBR
+from atmsim.sources.replay import Replay
 from atmsim.study.findings import Rows
 from atmsim.study.intervals import neighbour_correlation
 from atmsim.study.pooling import Pool
@@ -24,6 +30,7 @@ def naming(message: str, names: Iterable[str]) -> Iterator[str]:
 
 def cautions(blueprint: Blueprint, pool: Pool, ports: Rows, connections: Rows) -> Iterator[str]:
     yield from _about_sources(blueprint, pool, connections)
+    yield from _about_phases(blueprint, pool)
     yield from naming(
         f"The run is too short to trust the loss at {{}}: its interval is too wide. {_LONGER}",
         (
@@ -41,17 +48,58 @@ def cautions(blueprint: Blueprint, pool: Pool, ports: Rows, connections: Rows) -
             "No cell was lost, which does not show that the loss is low: clr_high holds only if "
             "losses come singly, and bursts can make the true loss many times higher."
         )
-    if not pool.by_batches:
-        return
-    if pool.replications > 1:
-        yield "All replications were the same, so intervals come from the batches of one."
-    correlation = neighbour_correlation(
-        pool.batches("ports", "waited"), pool.batches("ports", "started")
+    yield from naming(
+        "Over 1% of the cells of {} were still on their way at the end, so its loss and "
+        "throughput are too low. Lengthen run.duration.",
+        (row["name"] for row in connections if row["in_flight"] > 0.01 * row["offered"]),
+    )
+    yield from _about_batches(pool, [row["port"] for row in ports])
+
+
+def _about_batches(pool: Pool, names: list[str]) -> Iterator[str]:
+    waited, started = pool.summed_waits
+    waits = waited / np.maximum(started, 1)
+    late = waits[BATCHES // 2 :]
+    filling = (waits[0] < late.mean(axis=0) - 4 * late.std(axis=0)) & (
+        waits.mean(axis=0) < 0.95 * late.mean(axis=0)
     )
     yield from naming(
+        "The queue at {} was still filling when measuring began, so its loss and wait are too "
+        "low. Lengthen run.warmup.",
+        itertools.compress(names, filling),
+    )
+    if pool.by_batches and pool.replications > 1:
+        yield "All replications were the same, so intervals come from the batches of one."
+    yield from naming(
         "The run is too short to trust the intervals at {}: successive batches resemble each "
-        "other, so the intervals are too narrow. Lengthen run.duration or run.warmup.",
-        (row["port"] for row, value in zip(ports, correlation, strict=True) if value > _CORRELATED),
+        "other, so the intervals are too narrow. Lengthen run.duration.",
+        itertools.compress(
+            names, pool.by_batches & (neighbour_correlation(waited, started) > _CORRELATED)
+        ),
+    )
+
+
+def _about_phases(blueprint: Blueprint, pool: Pool) -> Iterator[str]:
+    """Traffic whose timing is set once for a whole run."""
+    periodic: dict[str, None] = {}
+    in_step: dict[str, None] = {}
+    for flows in blueprint.flows_by_port():
+        fixed = [f for f in flows if isinstance(f.source, CBR) and f.source.phase is None]
+        if pool.by_batches and sum(flow.count for flow in fixed) > 1:
+            rates = [sum(flow.mean_rate for flow in some) for some in (fixed, flows)]
+            periodic |= {flow.name: None for flow in fixed if rates[0] > rates[1] / 4}
+        replays = [f for f in flows if isinstance(f.source, Replay) and not f.source.aligned]
+        uses = Counter(id(flow.source) for flow in replays if flow.count)
+        in_step |= {flow.name: None for flow in replays if uses[id(flow.source)] > 1}
+    yield from naming(
+        "The copies of {} keep their random phases for a whole run, so one run shows one pattern "
+        "and its intervals are too narrow. Use many short replications.",
+        periodic,
+    )
+    yield from naming(
+        "{} replay one trace from the same instant, so their bursts coincide. For independent "
+        "copies, use one connection with a count.",
+        in_step,
     )
 
 
@@ -73,6 +121,11 @@ def _about_sources(blueprint: Blueprint, pool: Pool, connections: Rows) -> Itera
         "{} is long-range dependent, so the batches of one run give intervals that are too "
         "narrow. Use replications.",
         (flow.name for flow in flows if pool.by_batches and flow.source.time_scale == math.inf),
+    )
+    yield from naming(
+        "The gaps of {} have infinite variance: a run usually misses their longest, shows too "
+        "much load, and has intervals that are too narrow.",
+        (flow.name for flow in flows if flow.source.heavy_tailed),
     )
     end = blueprint.warmup + blueprint.duration
     yield from naming(

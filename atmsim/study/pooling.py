@@ -16,6 +16,7 @@ class Pool:
         self.waits, self.delays, self.occupancy = first.waits, first.delays, first.occupancy
         self.adaptation = first.adaptation
         self.recordings = [first.recording]
+        self.summed_waits = _batch_waits(first)  # time waited and cells started, by batch and port
         self._totals = {kind: [readings[-1]] for kind, readings in first.readings.items()}
 
     @classmethod
@@ -41,6 +42,7 @@ class Pool:
         ]
         self.adaptation = self.adaptation + outcome.adaptation
         self.recordings.append(outcome.recording)
+        self.summed_waits = self.summed_waits + _batch_waits(outcome)
         for kind, readings in outcome.readings.items():
             self._totals[kind].append(readings[-1].copy())
 
@@ -59,16 +61,20 @@ class Pool:
         """A reading of each port or flow, summed over replications."""
         return np.sum([total[name] for total in self._totals[kind]], axis=0)
 
-    def batches(self, kind: str, name: str) -> Array:
-        """What a reading gained in each batch of the first replication."""
-        readings = self.first.readings[kind][name]
-        return np.diff(readings[:: (len(readings) - 1) // BATCHES], axis=0).astype(float)
-
     def samples(self, kind: str, name: str) -> Array:
         """Independent samples of a reading: by replication if there are several, else by batch."""
         if self.by_batches:
-            return self.batches(kind, name)
+            return _batches(self.first.readings[kind][name])
         return np.array([total[name] for total in self._totals[kind]], float)
+
+
+def _batches(readings: Array) -> Array:
+    """What running totals gained in each batch."""
+    return np.diff(readings[:: (len(readings) - 1) // BATCHES], axis=0).astype(float)
+
+
+def _batch_waits(outcome: Outcome) -> Array:
+    return np.array([_batches(outcome.readings["ports"][name]) for name in ("waited", "started")])
 
 
 def _padded_sum(ours: Array, theirs: Array) -> Array:

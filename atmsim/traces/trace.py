@@ -54,8 +54,9 @@ class Trace:
         """Whole numbers of cells in successive steps."""
         per_second = PICOSECONDS if len(counts) * step <= limits.CELL_RUN_SECONDS else 10**9
         ticks = np.arange(len(counts)) * round(step * per_second)
-        fields = {"kind": "counts", "step": step, "per_second": per_second} | fields
-        return cls(ticks, record_cells=np.asarray(counts, np.int64), **fields)
+        fields.setdefault("kind", "counts")
+        cells = np.asarray(counts, np.int64)
+        return cls(ticks, record_cells=cells, step=step, per_second=per_second, **fields)
 
     @property
     def records(self) -> int:

@@ -29,7 +29,7 @@ ISLAND = '[links.far]\nfrom = "x"\nto = "y"\nrate = "T1"\nbuffer = 5\n[connectio
         ('"350 ms"', "\u201c350 ms\u201d", "curly quotes"),
         ('"1.5 Mbit/s"', "1500000", "links.uplink.rate: a link's rate needs a unit"),
         ('"1.5 Mbit/s"', '"1.5 MB/s"', "'MB/s' is not a unit of rate"),
-        ('"1.5 Mbit/s"', '"OC-33"', "Did you mean 'OC-3'?"),
+        ('"1.5 Mbit/s"', '"OC-33"', "Give a bit rate, or one of: T1"),
         ("buffer = 100", "buffer = 0", "links.uplink.buffer: 0 does not fit"),
         ("buffer = 100", "buffer = 1.5", "Give a whole number"),
         ("buffer = 100", "", "links.uplink.buffer: port mux>core has no buffer"),

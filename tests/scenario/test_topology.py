@@ -80,3 +80,16 @@ def test_both_files_of_the_atmnet_backbone_give_the_same_network(data):
     )
     assert (len(gml.graph), gml.graph.number_of_edges()) == (21, 44)
     assert build_network(gml).ports == build_network(graphml).ports
+
+
+def test_defaults_in_a_graphml_file_count_and_a_misspelt_node_is_pointed_out(tmp_path):
+    graph = nx.Graph(
+        [("Seattle", "Zu\u0308rich"), ("x", "y", {"rate": "E1"})], edge_default={"rate": "T1"}
+    )
+    nx.write_graphml(graph, tmp_path / "net")
+    links = {"l": {"from": "Seatle", "to": "Zürich"}}
+    with pytest.warns(atmsim.AtmsimWarning, match="new node 'Seatle' beside"):
+        scenario = across(
+            {"file": tmp_path / "net", "buffer": 1, "rate": "E3"}, "Seattle", "Zürich", links=links
+        )
+    assert build_network(scenario).ports[0].rate == parse_rate("T1")

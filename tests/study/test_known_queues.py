@@ -90,12 +90,22 @@ def test_workers_do_not_change_the_results():
             "long-range",
         ),
         (atmsim.Replay([0, 1, 2]), {"duration": 9, "replications": 2}, "were the same"),
+        (atmsim.Pareto(rate=500, shape=1.2), {"duration": 9}, "infinite variance"),
+        (atmsim.CBR(rate=10), {"duration": 99, "count": 95}, "keep their random phases"),
+        (poisson(800), {"duration": 9, "link": {"delay": 0.27}}, "still on their way"),
+        (poisson(1100), {"duration": 20, "replications": 9, "buffer": 1000}, "still filling"),
         (atmsim.Replay([0, 1, 2]), {"duration": 9}, "ends before the run"),
     ],
 )
 def test_a_run_says_when_it_is_not_to_be_trusted(source, run, warning):
     with pytest.warns(atmsim.AtmsimWarning, match=warning):
-        atmsim.run(one_link(source, rate="1000 cell/s", buffer=10, **run))
+        atmsim.run(one_link(source, rate="1000 cell/s", **{"buffer": 10} | run))
+
+
+def test_two_connections_that_replay_one_trace_in_step_are_warned_of():
+    scenario = one_link(atmsim.Replay([0, 1, 2]), rate="T1", buffer=5)
+    with pytest.warns(atmsim.AtmsimWarning, match="bursts coincide"):
+        atmsim.run(scenario, set={"connections.d": scenario.connections["c"]})
 
 
 def test_a_queue_that_is_still_growing_is_noticed_and_a_long_run_is_not_warned_of():
