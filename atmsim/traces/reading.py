@@ -1,70 +1,92 @@
-"""Reading a trace: a text file of times and optional sizes, or an array of times."""
+"""`read_trace`: tell the format from the content, and hand over to its reader."""
 
+import gzip
 import re
-from decimal import Decimal
+import zlib
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from atmsim import limits
-from atmsim.errors import InputError, located, quote, warn
-from atmsim.files import decode, read_bytes
+from atmsim.errors import InputError, located
+from atmsim.files import marked_encoding, read_bytes
+from atmsim.traces.captures.reading import capture_format, read_capture
 from atmsim.traces.options import ReadOptions
-from atmsim.traces.trace import Trace, aal5_cells
-from atmsim.units import PICOSECONDS, TIME_UNITS
+from atmsim.traces.tables import binary, objects
+from atmsim.traces.tables.meaning import interpret
+from atmsim.traces.trace import Trace
 
-_RECORD = re.compile(r"([-+]?\d*\.?\d+(?:[eE][-+]?\d{1,2})?)(?:(?:\s*[;,]\s*|\s+)(\d{1,9}))?")
+_PIECE = 2**23
+_GZIP = b"\x1f\x8b\x08"
 
 
 def read_trace(trace: Any, **options: Any) -> Trace:
-    """Read a trace from a file or an array. See `ReadOptions` for the options."""
+    """Read a trace from a file, an array, a list or a pandas object.
+
+    The options are the keys of `ReadOptions`. `Trace.reading` says how the input was understood;
+    where it is ambiguous, the error names the option that settles it.
+    """
     chosen = ReadOptions(**options)
     if isinstance(trace, Trace):
+        chosen.refuse("a trace that has been read already", *ReadOptions.model_fields)
         return trace
     if not isinstance(trace, str | PathLike):
-        return _parse([repr(float(time)) for time in trace], chosen, "array")
-    text = decode(read_bytes(trace, limits.TRACE_BYTES), trace)
-    with located(file=trace):
-        return _parse(text.split("\n"), chosen, Path(trace).name)
+        chosen.refuse("an array or a pandas object", "sheet")
+        return interpret(objects.read_object(trace, chosen), chosen, "array")
+    path = Path(trace)
+    with located(file=path):
+        if (packed := _starts_with(path, _GZIP)) is None:
+            read_bytes(path, limits.TRACE_BYTES)  # for its account of what is wrong
+        found = _read_content(_pieces(path, bool(packed)), chosen, path.name)
+    return replace(found, reading=f"gzipped {found.reading}") if packed else found
 
 
-def _parse(lines: list[str], options: ReadOptions, name: str) -> Trace:
-    scale = TIME_UNITS[options.time_unit or "s"] * PICOSECONDS
-    ticks: list[int] = []
-    sizes: list[int] = []
-    for number, line in enumerate(lines, start=1):
-        if not (line := line.partition("#")[0].strip()) or (not ticks and line[0].isalpha()):
-            continue
-        found = _RECORD.fullmatch(line)
-        if not found or (ticks and bool(found[2]) != bool(sizes)) or re.fullmatch(r"\d+,\d+", line):
+def _starts_with(path: Path, magic: bytes) -> bool | None:
+    """None if there is no file of a fit size to read."""
+    try:
+        if not path.is_file() or path.stat().st_size > limits.TRACE_BYTES:
+            return None
+        with path.open("rb") as file:
+            return file.read(len(magic)) == magic
+    except (OSError, ValueError):
+        return None
+
+
+def _pieces(path: Path, packed: bool) -> Iterator[bytes]:
+    total = 0
+    try:
+        with gzip.open(path) if packed else path.open("rb") as file:
+            while piece := file.read(_PIECE):
+                total += len(piece)
+                limits.check(total, limits.TRACE_BYTES, "unpacked bytes", "Use a part of it.")
+                yield piece
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"is damaged or cut short ({error}). Copy it again.") from None
+
+
+def _read_content(pieces: Iterator[bytes], options: ReadOptions, name: str) -> Trace:
+    head = next(pieces, b"")
+    pieces = chain([head], pieces)
+    reader = next((read for magic, read in binary.READERS.items() if head.startswith(magic)), None)
+    if reader is None and (form := capture_format(head, binary=not _is_text(head))):
+        return read_capture(form, pieces, options, name)
+    if reader is None:
+        if not _is_text(head):
             raise InputError(
-                f"line {number}: cannot read {quote(line)}. Give a time with a decimal point on "
-                "each line, and a size in bytes on all lines or on none."
+                "is in no known format. Give text or CSV, xlsx, Parquet, .npy, .mat, pcap, pcapng "
+                "or ERF, plain or gzipped."
             )
-        ticks.append(round(Decimal(found[1]) * scale))
-        sizes += [int(found[2])] if found[2] else []
-    if not ticks:
-        raise InputError("holds no records. Give one time on each line.")
-    first = min(ticks)
-    span = (max(ticks) - first) / PICOSECONDS
-    limits.check(span, limits.CELL_RUN_SECONDS, "seconds of trace", "Check time_unit.")
-    times = np.array([tick - first for tick in ticks])
-    if late := int((np.diff(times) < 0).sum()):
-        warn(f"{name}: {late:,} records were out of order, and have been sorted.")
-    if options.cells == "aal5" and not sizes:
-        raise InputError(
-            "AAL5 needs sizes, and the trace has none. Add a column of bytes.", "cells"
-        )
-    order = np.argsort(times, kind="stable")
-    segmented = bool(sizes) and options.cells != "one"
-    return Trace(
-        times[order],
-        record_cells=aal5_cells(np.array(sizes)[order]) if segmented else None,
-        sizes=np.array(sizes)[order] if sizes else None,
-        line_rate=options.line_rate or Trace.line_rate,
-        name=name,
-        reading=f"times in {options.time_unit or 's'}, "
-        + ("sizes in bytes as AAL5 cells" if segmented else "a cell for each record"),
-    )
+        from atmsim.traces.tables.text import read_text
+
+        options.refuse("a text file", "sheet")
+        reader = read_text
+    table = reader(b"".join(pieces), options, name)
+    return interpret(table, options, name)
+
+
+def _is_text(head: bytes) -> bool:
+    text = head[:4096].decode(marked_encoding(head) or "latin-1", errors="replace")
+    return not re.search("[\x00-\x08\x0e-\x19]", text)

@@ -1,5 +1,6 @@
 """Writing cell times to a file."""
 
+import struct
 from collections.abc import Callable
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 from atmsim.errors import InputError, suggest
 from atmsim.files import PathLike, atomic
 from atmsim.kernels import Array
+from atmsim.units import NANOSECONDS
 
 Writer = Callable[[Path, Array, int], None]
 _PIECE = 1_000_000
@@ -44,7 +46,23 @@ def _parquet(path: Path, ticks: Array, per_second: int) -> None:
     parquet.write_table(pa.table({"time_s": ticks / per_second}), path)
 
 
-WRITERS: dict[str, Writer] = {".npy": _npy, ".csv": _csv, ".parquet": _parquet}
+def _erf(path: Path, ticks: Array, per_second: int) -> None:
+    """ATM cell records on VPI/VCI 0/32 with empty payloads, to the nearest nanosecond."""
+    record = np.dtype([("time", "<u8"), ("header", "S12"), ("payload", "V52")])
+    # Type 3, varying length, 72 bytes with padding, none lost, 52 on the wire; the cell's header.
+    header = struct.pack(">BBHHHI", 3, 4, record.itemsize, 0, 52, 32 << 4)
+    in_nanosecond = per_second // NANOSECONDS
+    with path.open("wb") as file:
+        for start in range(0, len(ticks), _PIECE):
+            times = (ticks[start : start + _PIECE] + in_nanosecond // 2) // in_nanosecond
+            seconds, rest = np.divmod(times.astype(np.uint64), NANOSECONDS)
+            records = np.zeros(len(times), record)
+            records["time"] = (seconds << 32) + ((rest << 32) + NANOSECONDS // 2) // NANOSECONDS
+            records["header"] = header
+            file.write(records.data)
+
+
+WRITERS: dict[str, Writer] = {".npy": _npy, ".csv": _csv, ".parquet": _parquet, ".erf": _erf}
 
 
 def writer_for(path: PathLike) -> Writer:

@@ -1,0 +1,1 @@
+"""Packet and cell captures: pcap, pcapng and ERF."""

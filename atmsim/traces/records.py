@@ -1,0 +1,90 @@
+"""From records, wherever they were read, to a `Trace`: their order, clock and cells."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from atmsim import limits
+from atmsim.errors import InputError, warn
+from atmsim.kernels import Array
+from atmsim.traces.options import ReadOptions
+from atmsim.traces.trace import Trace
+from atmsim.units import NANOSECONDS, NEVER, PICOSECONDS, show_bit_rate
+
+
+class Clock(NamedTuple):
+    """Whole ticks, and how many make a second."""
+
+    ticks: Array
+    per_second: int
+
+
+def ticks_per_second(span: float) -> int:
+    """The finest clock that can count this many seconds."""
+    cure = "Look for a wrong time, or check --time-unit."
+    limits.check(span, limits.CALL_RUN_SECONDS, "seconds of trace", cure)
+    return PICOSECONDS if span <= limits.CELL_RUN_SECONDS else NANOSECONDS
+
+
+def from_nanoseconds(times: Array) -> Clock:
+    first = int(times.min())
+    per_second = ticks_per_second((int(times.max()) - first) / NANOSECONDS)
+    ticks = times - first
+    ticks *= per_second // NANOSECONDS
+    return Clock(ticks, per_second)
+
+
+def in_order(name: str, ticks: Array, *others: Any) -> list[Any]:
+    """The ticks and the arrays (or None) that go with them, sorted with a warning if need be."""
+    if not (ticks[1:] < ticks[:-1]).any():
+        return [ticks, *others]
+    late = int((ticks < np.maximum.accumulate(ticks)).sum())
+    were = "record was" if late == 1 else "records were"
+    warn(f"{name}: {late:,} {were} out of order; the trace has been sorted by time.")
+    order = np.argsort(ticks, kind="stable")
+    return [None if array is None else array[order] for array in (ticks, *others)]
+
+
+def arrivals(
+    clock: Clock,
+    sizes: Array | None,
+    cells: Array | None,
+    options: ReadOptions,
+    name: str,
+    reading: str,
+    **fields: Any,
+) -> Trace:
+    """A trace of records that each come at their own time. `cells` is None for one each."""
+    ticks, sizes, cells = in_order(name, clock.ticks, sizes, cells)
+    ticks -= ticks[0]
+    line_rate = options.line_rate or Trace.line_rate
+    if cells is not None:
+        if not cells.any():
+            raise InputError("holds no cells: every size is zero. Check --size-column.")
+        sending = cells.sum(dtype=float) * np.ceil(clock.per_second / line_rate)
+        if int(ticks[-1]) + sending >= NEVER:
+            raise InputError("its cells would take months to send. Check sizes and --line-rate.")
+        reading += f", sent at {show_bit_rate(line_rate)}"
+    return Trace(
+        ticks,
+        record_cells=cells,
+        sizes=sizes,
+        per_second=clock.per_second,
+        line_rate=line_rate,
+        name=name,
+        reading=reading,
+        **fields,
+    )
+
+
+def stepped(cells: Array, step: float, **fields: Any) -> Trace:
+    """A trace of counts or frames. Fractions of a cell are carried on, so the total is kept."""
+    cure = "Check --step and --time-unit."
+    limits.check(len(cells) * step, limits.CALL_RUN_SECONDS, "seconds of trace", cure)
+    totals = np.cumsum(cells, dtype=float)
+    limits.check(totals[-1], 1e18, "cells", "Check --size-unit.")
+    if (cells % 1).any():
+        cells = np.diff(np.floor(totals + 0.5), prepend=0)
+    if not cells.any():
+        raise InputError("holds no cells: all is zero. Check --size-column and --size-unit.")
+    return Trace.from_counts(cells, step, **fields)

@@ -1,0 +1,1 @@
+"""Traces that come as columns: text, spreadsheets, arrays and data frames."""

@@ -1,0 +1,128 @@
+"""A table of columns, whatever it was read from, and a column's values as exact times."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from atmsim.errors import InputError, printable, quote, suggest
+from atmsim.kernels import Array
+from atmsim.traces.records import Clock, from_nanoseconds, ticks_per_second
+from atmsim.traces.tables.headings import Heading, understand
+from atmsim.units import TIME_UNITS
+
+
+class Column:
+    """Numbers, dates or spans of time in an array. `TextColumn` holds those still to be parsed."""
+
+    number = 0  # from 1; the table sets this and `place`
+    place: Callable[[int], str]
+
+    def __init__(self, name: str, values: Array) -> None:
+        self.name, self._values = name, values
+        self.holds = "dates" if values.dtype.kind in "mM" else "numbers"  # or "words"
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __str__(self) -> str:
+        name = printable(self.name if len(self.name) <= 30 else f"{self.name[:27]}...")
+        return f"column {self.number}" + (f" ({name})" if name else "")
+
+    @cached_property
+    def heading(self) -> Heading:
+        return understand(self.name)
+
+    @property
+    def values(self) -> Array:
+        """NaN or NaT marks an empty cell."""
+        return self._values
+
+    def words(self) -> tuple[Array, list[str]]:
+        """Each row's place in a list of the distinct values."""
+        distinct, codes = np.unique(self.values, return_inverse=True)
+        return codes, [str(value).removesuffix(".0").replace("nan", "") for value in distinct]
+
+    def scaled(self, digits: int) -> Array | None:
+        """The values times 10 ** digits, modulo 2 ** 64, if known better than a float can hold."""
+        return self.values.astype(np.int64) * 10**digits if self.values.dtype.kind in "iu" else None
+
+    def forbid(self, wrong: Array, problem: str) -> None:
+        """Raise for the first row that is `wrong`."""
+        if wrong.any():
+            row = int(wrong.argmax())
+            value = self.values[row]
+            shown = "an empty cell" if np.isnan(value) else str(value).removesuffix(".0")
+            raise InputError(f"{self.place(row)}, {self}: {shown} {problem}")
+
+    def clock(self, unit: str) -> Clock:
+        """The column as times, from the earliest."""
+        values = self.values
+        self.forbid(~np.isfinite(values), "is not a time. Correct or remove the row.")
+        if self.holds == "dates":
+            spans = values - values.min()
+            ticks_per_second(spans.max() / np.timedelta64(1, "s"))
+            return from_nanoseconds(spans.astype("m8[ns]").view(np.int64))
+        seconds = float(TIME_UNITS[unit])
+        first, least, most = int(values.argmin()), float(values.min()), float(values.max())
+        per_second = ticks_per_second((most - least) * seconds)
+        scale = TIME_UNITS[unit] * per_second
+        digits, largest = scale.adjusted(), max(-least, most) * float(scale)
+        if largest > 2**50 and scale == 10**digits and digits >= 0 and largest < 1e30:
+            exact = self.scaled(digits)
+            if exact is not None:
+                exact -= exact[first]
+                exact -= exact.min()  # floats may tie where the digits do not
+                return Clock(exact, per_second)
+        spans = (values - values[first]).astype(float, copy=False)
+        spans *= float(scale)
+        return Clock(np.rint(spans, out=spans).astype(np.int64), per_second)
+
+    def gap_clock(self, unit: str) -> Clock:
+        """The running sum of the column as gaps, with a zero before it."""
+        values = self.values
+        if values.dtype.kind == "M":
+            raise InputError(f"{self} holds dates, which are not gaps. Leave out --kind.")
+        if values.dtype.kind == "m":
+            values, unit = values / np.timedelta64(1, "ns"), "ns"
+        values = values.astype(float)
+        values[0] = 0 if np.isnan(values[0]) else values[0]  # as differencing leaves it
+        self.forbid(~((values >= 0) & (values < 1e30)), "is not a gap. Correct or remove the row.")
+        per_second = ticks_per_second(values.sum() * float(TIME_UNITS[unit]))
+        values *= float(TIME_UNITS[unit] * per_second)
+        ticks = np.zeros(len(values) + 1, np.int64)
+        np.cumsum(np.rint(values, out=values).astype(np.int64), out=ticks[1:])
+        return Clock(ticks, per_second)
+
+
+@dataclass
+class Columns:
+    columns: Sequence[Column]
+    form: str  # how `Trace.reading` begins
+    place: Callable[[int], str] = lambda row: f"row {row + 1:,}"
+    titles: str = ""  # the lines above the columns
+    empty_rows: int = 0  # between records; they have been left out
+    kind: str | None = None  # where the container itself says so
+
+    def __post_init__(self) -> None:
+        if not self.columns or not len(self.columns[0]):
+            raise InputError("holds no records. Give a time, a gap or a count in each row.")
+        for number, column in enumerate(self.columns, start=1):
+            column.number, column.place = number, self.place
+
+    def named(self, name: str, flag: str) -> Column:
+        """The column with this heading, or else this number."""
+        wanted = name.strip().casefold()
+        found = [column for column in self.columns if column.name.casefold() == wanted]
+        if len(found) > 1:
+            raise InputError(f"{flag}: several columns are named {quote(name)}. Give a number.")
+        found = found or [column for column in self.columns if str(column.number) == wanted]
+        if not found:
+            names = [column.name[:60] for column in self.columns if column.name]
+            hint = f" {printable(suggest(name, names))}" if names else ""
+            raise InputError(
+                f"{flag}: there is no column {quote(name)}. "
+                f"Give a heading, or a number from 1 to {len(self.columns)}.{hint}"
+            )
+        return found[0]

@@ -1,0 +1,151 @@
+"""Columns from text: CSV, and values set apart by tabs or spaces."""
+
+import re
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import compute, csv
+
+from atmsim.errors import InputError, quote
+from atmsim.files import decode
+from atmsim.traces.options import ReadOptions
+from atmsim.traces.tables.columns import Columns
+from atmsim.traces.tables.dialect import COMMENT, Dialect, sniff, split
+from atmsim.traces.tables.objects import check_shape
+from atmsim.traces.tables.strings import TextColumn
+
+_PIECE = 2**22
+_SNIFFED = 400  # lines, beyond any comments at the top
+_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces", "|": "bars"}
+# What tshark prints unless asked for fields: number, time, ends, protocol, length and a summary.
+_TSHARK = re.compile(
+    r"(?m)^ *(\d+) +(\S+(?: [\d:.,]+)?) +(\S+) +(?:→|->) (\S+) +(\S.*?) +(\d+)\b.*".encode()
+)
+_TSHARK_HEADINGS = ["No.", "Time", "Source", "Destination", "Protocol", "Length"]
+
+
+def _plain(data: bytes, name: str) -> bytes:
+    """UTF-8 with plain newlines."""
+    if not data.isascii() or b"\0" in data[:100]:
+        return decode(data, name).encode()
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a")
+
+
+def _head(data: bytes) -> list[bytes]:
+    lines = data[:_PIECE].split(b"\n", 20 * _SNIFFED)
+    if len(data) > _PIECE or len(lines) > 20 * _SNIFFED:
+        lines.pop()
+    starts = (number for number, line in enumerate(lines) if re.match(rb"[\s\"]*\d", line))
+    return lines[: next(starts, 0) + _SNIFFED]
+
+
+def _pieces(data: bytes, at: int, dialect: Dialect) -> Iterator[bytes]:
+    """Whole lines, with comments emptied so that every line keeps its number."""
+    separator = dialect.separator.encode()
+    while at < len(data):
+        end = data.find(b"\n", at + _PIECE) + 1 or len(data)
+        piece, at = b"\n" + data[at:end].removesuffix(b"\n") + b"\n", end
+        if b"#" in piece or b"%" in piece or b"//" in piece:
+            piece = re.sub(rf"\n{COMMENT}.*".encode(), b"\n", piece)
+            if b'"' not in piece:
+                piece = re.sub(rb" #(?!N/A).*", b"", piece)
+        if dialect.aligned:
+            piece = piece.replace(b"\t", separator)
+            while separator * 2 in piece:
+                piece = piece.replace(separator * 4, separator).replace(separator * 2, separator)
+            piece = piece.replace(b"\n" + separator, b"\n").replace(separator + b"\n", b"\n")
+        yield piece[1:]
+
+
+def _parse(piece: bytes, dialect: Dialect, line: int, row_word: str) -> Any:
+    """A table of strings with a row for each line. The piece starts at `line`, from 0."""
+    names = [str(index) for index in range(dialect.width)]
+    try:
+        if not re.match(rb'[^\n]*[,;] +"[^,;]', piece):  # Arrow would keep such quotes
+            table = csv.read_csv(
+                pa.BufferReader(piece),
+                csv.ReadOptions(column_names=names, use_threads=False, block_size=2 * _PIECE),
+                csv.ParseOptions(delimiter=dialect.separator, ignore_empty_lines=False),
+                csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+            )
+            if len(table) == piece.count(b"\n") or not len(table) or _quotes_pair(piece):
+                return table
+    except pa.ArrowInvalid:
+        pass
+    rows = []  # of uneven length, which Arrow does not take
+    for number, text in enumerate(piece.decode().split("\n")[:-1], start=line + 1):
+        row = split(text, dialect.separator)
+        if any(row[dialect.width :]):
+            raise InputError(
+                f"{row_word} {number:,}: {quote(text)} has {len(row)} fields where others have "
+                f"{dialect.width}. Correct it, or start it with #."
+            )
+        rows.append((row + [""] * dialect.width)[: dialect.width])
+    return pa.table([pa.array(column, pa.string()) for column in zip(*rows, strict=True)], names)
+
+
+def _quotes_pair(piece: bytes) -> bool:
+    """A note may span lines, but a stray quote must not swallow the records after it."""
+    return not re.search(rb'"[^"]*\n[-+\d][^"]*\n[-+\d]', re.sub(rb'"[^"\n]*"', b"", piece))
+
+
+def _join_dates(columns: list[TextColumn], options: ReadOptions) -> list[TextColumn]:
+    """A date with the time of day in the next column is one column."""
+    for index, (day, clock) in enumerate(pairwise(columns)):
+        both = day.holds == clock.holds == "dates"
+        if both and ":" not in str(day.text[0]) and re.match(r"\s*\d\d?:", str(clock.text[0])):
+            parts = [compute.utf8_trim_whitespace(column.text) for column in (day, clock)]
+            text = compute.binary_join_element_wise(*parts, " ")
+            columns[index : index + 2] = [TextColumn(c.name, text, options) for c in (day, clock)]
+            columns[index + 1].holds = "nothing"  # still there, so that later numbers stay right
+            break
+    return columns
+
+
+def read_text(
+    data: bytes,
+    options: ReadOptions,
+    name: str,
+    separator: str | None = None,
+    row_word: str = "line",
+) -> Columns:
+    data = _plain(data, name)
+    if summary := bool(_TSHARK.match(data[:1000])):
+        data, separator = _TSHARK.sub(rb"\1\t\2\t\3\t\4\t\5\t\6", data), "\t"
+    head = _head(data)
+    dialect = sniff([line.decode() for line in head], options, separator)
+    check_shape(data.count(b"\n") - dialect.first, dialect.width)
+    tables, filled, line = [], [], dialect.first
+    for piece in _pieces(data, sum(len(text) + 1 for text in head[: dialect.first]), dialect):
+        table = _parse(piece, dialect, line, row_word)
+        line += len(table)
+        used = np.zeros(len(table), bool)
+        for column in table.columns:
+            if not used.all():
+                used |= compute.not_equal(compute.utf8_trim_whitespace(column), "").to_numpy()
+        tables.append(table if used.all() else table.filter(used))
+        filled.append(used)
+    is_record = np.concatenate(filled)
+    headings = _TSHARK_HEADINGS if summary else dialect.headings
+    columns = [
+        TextColumn(headings[index] if index < len(headings) else "", text, options, dialect.mark)
+        for index, text in enumerate(pa.concat_tables(tables).columns)
+    ]
+    # Doubled tabs make columns that no user would count.
+    if row_word == "line":
+        columns = [column for column in columns if column.name or column.holds != "nothing"]
+    form = "text"
+    if len(columns) > 1 and dialect.separator in _SEPARATORS:
+        form += f" with {_SEPARATORS[dialect.separator]}"
+    if options.decimal == "comma" or (dialect.mark == "," and not options.decimal):
+        form += " (decimal commas)"
+    return Columns(
+        _join_dates(columns, options),
+        form,
+        lambda row: f"{row_word} {dialect.first + 1 + np.flatnonzero(is_record)[row]:,}",
+        titles=dialect.titles,
+        empty_rows=int((~np.trim_zeros(is_record)).sum()),
+    )
