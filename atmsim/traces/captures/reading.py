@@ -37,7 +37,8 @@ def capture_format(head: bytes, binary: bool) -> str | None:
     if head[:4] == b"\n\r\r\n" and binary:
         return "pcapng"
     # ERF has no magic number, so its first records must chain, at times less than a year apart.
-    at, times = 0, []
+    at = 0
+    times: list[int] = []
     while binary and at + 16 <= len(head) and len(times) < 3:
         kind, length = head[at + 8] & 0x7F, int.from_bytes(head[at + 10 : at + 12])
         if length < 16 or not (0 < kind < 32 or kind == 48):

@@ -59,6 +59,7 @@ def _xlsx(data: bytes, options: ReadOptions, name: str) -> Columns:
     """The sheet is read as text would be, so titles and typed numbers get the same care."""
     import openpyxl
 
+    from atmsim.traces.tables.strings import holds
     from atmsim.traces.tables.text import read_text
 
     text = io.StringIO()
@@ -68,13 +69,17 @@ def _xlsx(data: bytes, options: ReadOptions, name: str) -> Columns:
             raise InputError("is a zip archive, but no xlsx workbook. Unpack it, or save as CSV.")
         _check_unpacked(sum(entry.file_size for entry in archive.infolist()))
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        filled = []
+        numeric = {}
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # the stated size is often wrong
             top = sheet.iter_rows(max_row=1000, max_col=MOST_COLUMNS, values_only=True)
-            if any(value is not None for row in top for value in row):
-                filled.append(sheet.title)
-        title = _pick(filled, options.sheet, "sheet")
+            numeric[sheet.title] = sum(
+                any(holds(str(value)) != "words" for value in row if value is not None)
+                for row in top
+            )
+        # Notes have few numbers, if any. A sheet that is named may be any.
+        least = 0 if options.sheet else max(min(max(numeric.values()), 3), 1)
+        title = _pick([it for it, rows in numeric.items() if rows >= least], options.sheet, "sheet")
         writer = csv.writer(text, delimiter="\t", lineterminator="\n")
         for number, row in enumerate(book[title].iter_rows(values_only=True), start=1):
             limits.check(number, _SHEET_ROWS, "rows", "Save the sheet as CSV.")

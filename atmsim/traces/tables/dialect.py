@@ -10,7 +10,7 @@ from atmsim.traces.options import ReadOptions
 from atmsim.traces.tables.headings import understand
 from atmsim.traces.tables.strings import EMPTY, decimal_mark, holds
 
-COMMENT = r"[ \t]*\"?(?:#(?![A-Z/0]+[!?]|N/A)|%|//)"  # but not a spreadsheet's #DIV/0!
+COMMENT = r"[ \t]*\"?(?:#(?![A-Z/0]+[!?]|N/A)|%|//|```)"  # but not a spreadsheet's #DIV/0!
 NO_SEPARATOR = "\x1f"
 
 
@@ -49,14 +49,17 @@ def _separator(lines: list[str], options: ReadOptions) -> str:
     for separator in ";\t|":
         if splits(separator):
             return separator
+    # A comma may be a decimal mark, or part of a date, between fields that spaces set apart.
     spaced = [split(line, " ") for line in sample]
-    commas = [field for row in spaced for field in row if "," in field]
-    if all(
-        holds(field) == "numbers" or len(row) > 2 for row in spaced for field in row if "," in field
+    with_commas = [(field, len(row)) for row in spaced for field in row if "," in field]
+    if with_commas and all(
+        not field.endswith(",")
+        and (holds(field) == "numbers" or (width > 2 and holds(field) == "dates"))
+        for field, width in with_commas
     ):
-        if commas and all(len(row) == 1 and holds(row[0]) == "numbers" for row in spaced):
+        if all(len(row) == 1 for row in spaced):
             return _comma_or_none(lines, sample, options)
-        if commas and all(holds(field) != "words" for field in commas) and splits(" "):
+        if not any(holds(split(line, ",")[0]) == "dates" for line in sample) and splits(" "):
             return " "
     if splits(",") and not (options.decimal == "comma" and '"' not in sample[-1]):
         return ","
@@ -109,6 +112,18 @@ def _shape(row: list[str]) -> list[str]:
     return [holds(field) for field in row]
 
 
+def _is_spoilt(above: list[str], separator: str, shape: tuple[str, ...], lead: int) -> bool:
+    """Whether the last of these lines is a bad first record, which must not pass for a heading."""
+    row = split(above[-1], separator)
+    if re.match(COMMENT, above[-1]) or len(row) != len(shape) or understand(row[lead]).role:
+        return False
+    if re.fullmatch(r"(?i)n/?a|nan|null|-?inf\w*|#.+|[-+]?\d[^a-z]*[a-z]?[^a-z]*", row[lead]):
+        return True
+    earlier = split(above[-2], separator) if len(above) > 1 else []
+    under_heading = len(earlier) == len(row) and bool(understand(earlier[lead]).role)
+    return under_heading and any(map(_is_data, (field.split() for field in row)))
+
+
 def sniff(lines: list[str], options: ReadOptions, separator: str | None) -> Dialect:
     live = {
         number: line
@@ -147,11 +162,12 @@ def sniff(lines: list[str], options: ReadOptions, separator: str | None) -> Dial
         key=lambda row: sum(map(bool, row)),
     )
     above = [line for line in lines[:first] if re.search(r"\w", line) and line[:4] != "sep="]
-    if above and re.match(r"\s*[-+]?\d", above[-1]) and not re.search(r"[^\W\d]{2}", above[-1]):
-        first = lines.index(above.pop())  # a mistyped first record must fail, not be a heading
+    while above and _is_spoilt(above, separator, shape, lead):
+        spoilt = above.pop()
+        first = max(number for number in range(first) if lines[number] == spoilt)
     counted = [str(index) for index in range(len(shape))]
     following = data.get(first + 1, [""])
-    if len(shape) > 1 and data[first] == counted and not above and "." in following[0]:
+    if len(shape) > 1 and data.get(first) == counted and not above and "." in following[0]:
         raise InputError(
             f"line {first + 1} may be a record, or the column numbers that pandas writes. "
             "Put a line of headings, such as time,bytes, above it or in its place."
@@ -165,10 +181,20 @@ def sniff(lines: list[str], options: ReadOptions, separator: str | None) -> Dial
     )
 
 
+def _name_columns(words: list[str]) -> bool:
+    """Whether a comment names the columns, and is not just a remark with as many words."""
+    roles = {understand(word).role for word in words} - {"", "index"}
+    timed, sized = roles & {"time", "gap"}, roles & {"length", "volume", "count"}
+    if len(words) == 1:
+        return bool(timed or (sized and not re.search(r"\d", words[0])))
+    return bool(timed and sized) if len(words) == 2 else bool(roles)
+
+
 def _find_headings(above: list[str], separator: str, row: list[str]) -> tuple[list[str], str]:
     """The headings, joined to any row of units under them, and the rest of the text above."""
     above = sorted(above, key=lambda line: not re.match(COMMENT, line))  # comments come second
     found = [(line, names) for line in above[-3:] if (names := _headings(line, separator, row))]
+    found = [it for it in found if not re.match(COMMENT, it[0]) or _name_columns(it[1])]
     if not found:
         return [], "\n".join(above)
     line, names = found[-1]

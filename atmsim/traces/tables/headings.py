@@ -26,7 +26,7 @@ _WHOLE = {
     "vpi": "(atm )?vpi",
     "vci": "(atm )?vci",
     "index": r"((frame|packet|pkt|cell|row|seq|sequence) ?)?(no|nr|num|number|index|idx|id|seq)"
-    r"|frame|packet|row|unnamed \d+",
+    r"|frame|packet|row|bin|slot|step|sample|unnamed \d+",
 }
 _GAP = r"gaps?|delta|inter ?arrivals?|iat|ipg|dt|spacing|since previous|intervals?(?! (start|end))"
 _TIME = r"times?|time ?stamps?|ts|t|date|datetime|epoch|arrival|start|pts|zeit|temps|tiempo"
@@ -44,6 +44,7 @@ def _has(pattern: str, words: str) -> re.Match[str] | None:
 
 
 def time_unit_in(words: str) -> str | None:
+    words = re.sub(r"\b(of (the )?day|(\d+|an?|one) (min|h|d)\w*)", "", words)  # "a 1 hour trace"
     return next((unit for unit, pattern in _TIME_UNITS.items() if _has(pattern, words)), None)
 
 

@@ -138,6 +138,8 @@ def find_layout(table: Columns, options: ReadOptions, name: str) -> Layout:
         it for it in table.columns if it.holds in ("numbers", "dates") and it not in (time, size)
     ]
     times, sizes = _by_heading(free, kind)
+    if options.kind and len(free) == 1 and time is None and size is None:  # whatever its heading
+        times, sizes = ([], free) if in_steps else (free, [])
     if time is None:
         time = _only(times, "times", "--time-column")
     if size is None:
@@ -147,10 +149,13 @@ def find_layout(table: Columns, options: ReadOptions, name: str) -> Layout:
     rest = [it for it in free if it not in (time, size, *times) and not it.heading.role]
     wanted = (time is None) + (size is None)
     if rest and wanted and _numbers_rows(rest[0]) and rest[0].number == 1:
-        if len(rest) > wanted or (len(rest) > 1 and types is not None):
+        unnamed = not rest[0].name and any(it.name for it in table.columns)
+        if len(rest) > wanted or unnamed or (len(rest) > 1 and types is not None):
             rest = rest[1:]
         elif len(rest) == 2 and not in_steps and (rest[1].values % 1 > 0).any():
             rest = rest[1:]  # fractions are no sizes
+    if len(rest) == 1 and time is not None and rest[0].number < time.number:
+        rest = [] if len(time) > 2 and _numbers_rows(rest[0]) else rest
     sent = False
     if types is not None and [it.number for it in rest] == [3, 4, 5] and types.number == 2:
         size, time, sent = rest[0], rest[2], True  # Evalvid: bytes, packets, time sent
@@ -175,4 +180,14 @@ def find_layout(table: Columns, options: ReadOptions, name: str) -> Layout:
         raise InputError(f"has no column of {kind} beside {size}. Name one with --time-column.")
     if size is not None and size.holds == "dates":
         raise InputError(f"{size} holds dates, not sizes. Choose another with --size-column.")
+    if size is None and options.cells != "one":
+        for column in table.columns:
+            if column.holds == "nothing" and column.heading.role in _SIZES:
+                raise InputError(f"{column} is empty. Fill it, or give --cells one.")
+    unexplained = size is not None and size.name and not size.heading.role
+    if unexplained and kind in ("times", "gaps") and not (options.size_column or options.size_unit):
+        raise InputError(
+            f"{size} may or may not hold packet sizes. Name it with --size-column if it does, "
+            "or else give --cells one."
+        )
     return Layout(kind, time, size, types, sent)

@@ -30,8 +30,7 @@ def time_unit(table: Columns, column: Column, options: ReadOptions, name: str) -
 def size_unit(column: Column, options: ReadOptions, usual: str) -> tuple[SizeUnit, str]:
     """The unit, and the words for it in `Trace.reading`."""
     stated = options.size_unit or column.heading.size_unit
-    if not stated and column.heading.role == "length":
-        usual = "bytes"
+    usual = {"length": "bytes", "count": "cells"}.get(column.heading.role, usual)
     try:
         unit = SizeUnit.parse(stated or usual)
     except InputError:

@@ -35,7 +35,7 @@ def _fill(values: Array, slots: Array, options: ReadOptions, name: str) -> tuple
     steps, empty = int(slots[-1]) + 1, int((~known).sum())
     if steps == known.sum():
         return values, ""
-    what = f"{steps - len(values):,} missing steps and {empty:,} empty cells"
+    what = f"missing steps ({steps - len(values):,}) and empty cells ({empty:,})"
     if not known.any() or (options.missing is None and steps > 2 * known.sum()):
         raise InputError(
             f"{what} make up most of the series. Check the times, or say what they stand for "
@@ -160,6 +160,15 @@ def read_frames(table: Columns, layout: Layout, options: ReadOptions, name: str)
             warn(
                 f"{name}: the frames' times are uneven, so their mean spacing, {show_time(step)}, "
                 "was taken as the frame time; --step sets the true one."
+            )
+    elif layout.frame_types is not None:
+        # Displayed, a film opens with I then B; coded, with I, P and then B.
+        coded = _display_order(layout.frame_types)
+        if len(coded) > 2 and coded[1] == 2 and coded[0] == 0:
+            order = coded
+            warn(
+                f"{name}: the frame types suggest coding order, so the frames were reordered. "
+                "To keep an order, name a column of frame numbers with --time-column."
             )
     if not step:
         raise InputError(_NO_STEP.format("40 ms"))

@@ -48,7 +48,7 @@ def _pieces(data: bytes, at: int, dialect: Dialect) -> Iterator[bytes]:
     while at < len(data):
         end = data.find(b"\n", at + _PIECE) + 1 or len(data)
         piece, at = b"\n" + data[at:end].removesuffix(b"\n") + b"\n", end
-        if b"#" in piece or b"%" in piece or b"//" in piece:
+        if any(mark in piece for mark in (b"#", b"%", b"/", b"`")):
             piece = re.sub(rf"\n{COMMENT}.*".encode(), b"\n", piece)
             if b'"' not in piece:
                 piece = re.sub(rb" #(?!N/A).*", b"", piece)
