@@ -105,7 +105,7 @@ def _headings(line: str, separator: str, row: list[str]) -> list[str] | None:
             by_place = dict(zip(used, names, strict=True))
             return [by_place.get(index, "") for index in range(len(row))]
     # Rows may leave off their last, empty fields.
-    return fields if separator != " " and len(fields) > len(row) > 1 else None
+    return fields if separator != " " and len(fields) > len(row) else None
 
 
 def _shape(row: list[str]) -> list[str]:
