@@ -6,6 +6,7 @@ import sys
 from typing import Any
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 import typer
@@ -117,6 +118,15 @@ def test_sheets(tmp_path):
     with pytest.raises(InputError, match=r"sheets: In, Out\. .* --sheet"):
         read_trace(path)
     assert read_trace(path, sheet="out").duration == read_trace(path, sheet=3).duration == 3
+
+
+def test_sheet_with_an_empty_column_of_sizes(tmp_path):
+    book = openpyxl.Workbook()
+    for row in ["time", "bytes"], [0], [1.5]:
+        book.active.append(row)
+    book.save(tmp_path / "book.xlsx")
+    with pytest.raises(InputError, match="is empty"):
+        read_trace(tmp_path / "book.xlsx")
 
 
 def test_claims_of_size_are_not_believed(tmp_path, monkeypatch):

@@ -101,7 +101,8 @@ def _headings(line: str, separator: str, row: list[str]) -> list[str] | None:
     used = [index for index, field in enumerate(row) if field]
     with_units = re.findall(r"[^\s(\[]+(?: ?[(\[][^)\]]*[)\]]| No\.)?", line)
     for names in fields, re.split(r"\s{2,}|\t", line), line.split(","), with_units:
-        if len(names := [name.strip() for name in names if name.strip()]) == len(used):
+        names = [name.strip() for name in names if name.strip()]
+        if len(names) == len(used) and (separator == " " or separator not in "".join(names)):
             by_place = dict(zip(used, names, strict=True))
             return [by_place.get(index, "") for index in range(len(row))]
     # Rows may leave off their last, empty fields.
