@@ -152,10 +152,14 @@ def _cluster(gaps: Array, centre: float | None, reach: float | None) -> tuple[fl
 
     Only jitter can make a gap shorter than the spacing, so the short side shows how large it is.
     """
-    clock, known = float(np.gcd.reduce(gaps)), centre is not None
+    known = centre is not None
     centre = centre or _mode(gaps)
+    # A coarse clock rounds some spacings up, and the gaps one tick longer then stand out.
+    clock = float(np.gcd.reduce(gaps))
+    rounded, longer = np.diff(gaps.searchsorted(centre + clock * np.array([0.5, 1.5, 2.5])))
+    rounding = clock if clock < centre and rounded > 3 * longer else 1.0
     for _ in range(1 if known else 4):
-        jitter = max(2 * (centre - float(gaps[0])), min(clock, centre / 2))
+        jitter = max(2 * (centre - float(gaps[0])), rounding)
         within = jitter if reach is None else reach
         near = gaps[
             gaps.searchsorted(centre - within) : gaps.searchsorted(centre + within, "right")
