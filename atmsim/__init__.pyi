@@ -1,4 +1,5 @@
 from .commands.describing import describe as describe
+from .commands.fitting import fit as fit
 from .commands.generating import generate as generate
 from .commands.running import run as run
 from .commands.shipped import examples as examples

@@ -1,4 +1,4 @@
-"""What the command line says on standard error: warnings, progress and the compile notice."""
+"""What the command line says: results, warnings, progress and the compile notice."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -10,6 +10,10 @@ from atmsim.errors import printable
 
 def say(message: object) -> None:
     print(printable(message), file=sys.stderr, flush=True)
+
+
+def show(results: Any, as_json: bool) -> None:
+    print(results.to_json() if as_json else results)
 
 
 def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 from atmsim.errors import located, warn
 from atmsim.files import PathLike
-from atmsim.report.results import Results
+from atmsim.report.results import Draw, Results
 from atmsim.scenario.scenario import Scenario
 from atmsim.sources.base import Source
 from atmsim.sources.catalogue import load_model, make_source
@@ -37,11 +37,15 @@ def as_source(subject: Any) -> Source:
 
 
 def deliver(
-    command: str, findings: Findings, scenario: Scenario | None = None, out: PathLike | None = None
+    command: str,
+    findings: Findings,
+    scenario: Scenario | None = None,
+    out: PathLike | None = None,
+    draw: Draw = dict,
 ) -> Results:
     if scenario is not None:
         findings.facts = {"name": scenario.name, **findings.facts, "scenario": scenario.to_dict()}
-    results = Results(command, findings)
+    results = Results(command, findings, draw)
     if out is not None:
         results.write(out)
     for message in findings.warnings:

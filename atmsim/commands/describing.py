@@ -3,19 +3,49 @@
 from collections.abc import Sequence
 from typing import Any
 
-from atmsim.commands.common import as_source, deliver
+from atmsim.commands.common import as_source, deliver, names_source
 from atmsim.errors import InputError
 from atmsim.report.results import Results
+from atmsim.sources.base import Source
+from atmsim.sources.replay import Replay
 from atmsim.sources.three_level import ThreeLevel
 from atmsim.study.findings import Findings
+from atmsim.traces.description import describe_trace, trace_cautions
+from atmsim.traces.reading import read_trace
 from atmsim.units import parse_time
 
 
-def describe(subject: Any, *, window: Sequence[float | str] | float | str = ()) -> Results:
-    """A source's analytic statistics. `window` asks a three-level source for burst rates."""
-    source = as_source(subject)
+def describe(
+    subject: Any, *, window: Sequence[float | str] | float | str = (), **reading: Any
+) -> Results:
+    """Statistics: measured for a trace, analytic for a source.
+
+    `window` asks a three-level source for burst rates. Other keywords say how to read a trace.
+    """
+    if not names_source(subject):
+        source: Source = Replay(read_trace(subject, **reading))
+    elif reading:
+        raise InputError("is for reading a trace, not a source. Leave it out.", next(iter(reading)))
+    else:
+        source = as_source(subject)
+    if isinstance(source, Replay):
+        findings = Findings.of({"name": source.loaded.name, **describe_trace(source.loaded)})
+        findings.warnings += trace_cautions(source.loaded)
+    else:
+        findings = Findings.of(_analytic(source))
+    if windows := [window] if isinstance(window, str | float | int) else window:
+        if not isinstance(source, ThreeLevel):
+            raise InputError("only a three-level source has a burst rate. Leave it out.", "window")
+        findings.tables["bursts"] = [
+            {"burst_rate": source.burst_rate(span), "window_s": parse_time(span)}
+            for span in windows
+        ]
+    return deliver("describe", findings)
+
+
+def _analytic(source: Source) -> dict[str, Any]:
     rate = source.mean_rate
-    values = {
+    return {
         "model": source.model,
         "mean_rate": rate,
         "mean_gap_s": 1 / rate if rate else None,
@@ -23,11 +53,3 @@ def describe(subject: Any, *, window: Sequence[float | str] | float | str = ()) 
         "peak_to_mean": source.peak_rate / rate if rate else None,
         **source.details(),
     }
-    if windows := [window] if isinstance(window, str | float | int) else window:
-        if not isinstance(source, ThreeLevel):
-            raise InputError("only a three-level source has a burst rate. Leave it out.", "window")
-        values["bursts"] = [
-            {"burst_rate": source.burst_rate(span), "window_s": parse_time(span)}
-            for span in windows
-        ]
-    return deliver("describe", Findings.of(values))

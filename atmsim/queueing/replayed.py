@@ -2,8 +2,12 @@
 
 The rule is the simulator's: a cell is lost if it finds more than K - 1 cell times of work. A whole
 burst of evenly spaced cells is dealt with in one step, so a series of large counts becomes a fluid
-queue, and many ports are run side by side. Buffers must be at least 2.
+queue, and many ports are run side by side. Buffers must be at least 2. Losses are exact; waits in a
+burst that fills the buffer are right within half a cell time.
 """
+
+import itertools
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -58,6 +62,32 @@ def capacity(trace: Trace, buffers: ArrayLike, targets: ArrayLike) -> Array:
     return np.where(short, np.inf, high)
 
 
+def pooled_capacity(samples: Iterator[Trace], buffers: Array, targets: Array) -> Array:
+    """As `capacity`, for the loss over many samples, of which only one is held at a time.
+
+    The first sets a range of rates for each buffer; the answer is interpolated between 16 of them.
+    """
+    first = next(samples)
+    guesses = capacity(first, buffers, targets)
+    if (second := next(samples, None)) is None or not np.isfinite(guesses).all():
+        return guesses
+    sizes, rows = np.unique(buffers, return_inverse=True)
+    spans = [guesses[buffers == size] for size in sizes]
+    rates = np.array([np.geomspace(0.7 * span.min(), 1.45 * span.max(), _LANES) for span in spans])
+    lost, cells = np.zeros(rates.shape), 0
+    for sample in itertools.chain([first, second], samples):
+        lost += loss(sample, rates, sizes[:, None]) * sample.cells
+        cells += sample.cells
+    # Loss may fall exponentially or, near a peak rate, linearly. A root suits both.
+    roots = -((lost / cells) ** 0.3)
+    return np.array(
+        [
+            np.interp(-(target**0.3), roots[row], rates[row])
+            for row, target in zip(rows, targets, strict=True)
+        ]
+    )
+
+
 @helper
 def _timing(starts: Array, cells: Array, spacings: Array, burst: int) -> tuple[float, float]:
     """Ticks since the last cell of the burst before, and from this one's first cell to its last."""
@@ -69,7 +99,8 @@ def _timing(starts: Array, cells: Array, spacings: Array, burst: int) -> tuple[f
 @helper
 def _admit(found: float, cells: float, served: float, buffer: float) -> tuple[float, float]:
     """How many cells of a burst get in, and the work left at its last cell."""
-    admitted = min(cells, np.floor(buffer - found + served + 1e-7))
+    room = buffer - found + 1e-7
+    admitted = min(cells - 1 if room < 1 else cells, np.floor(room + served))
     return admitted, max(found + admitted - served, 1.0)
 
 

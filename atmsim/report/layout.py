@@ -1,6 +1,7 @@
 """Which figures a person is shown, and how they are written. All text here is plain."""
 
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -20,6 +21,24 @@ class Sheet(NamedTuple):
     lines: list[list[str]]
     footnote: str = ""
 
+    def numeric(self) -> list[bool]:
+        """For each column, whether it is set to the right."""
+        return [
+            bool(self.headings) and all(re.match(r"-?\d|-$|none in|$", cell) for cell in column)
+            for column in zip(*self.lines, strict=True)
+        ]
+
+
+_LABELS = {
+    "halves_capacity_error": "halves of the trace differ by",
+    "lowest_supported_clr": "lowest loss the trace supports",
+    "target_clr": "target loss",
+    "least_buffer": "tuned from buffer",
+    "largest_buffer": "tuned up to buffer",
+    "least_target_clr": "tuned down to loss",
+    "clr": "loss ratio",
+}
+
 
 def show(key: str, value: Any) -> str:
     """A value as its key's name says it should be written."""
@@ -35,7 +54,9 @@ def show(key: str, value: Any) -> str:
         return f"{value:,}"
     if key.endswith(("utilization", "_share")):
         return f"{value:.1%}" if value >= 1e-3 or value == 0 else f"{value:.1e}"
-    if key.endswith("_error"):
+    if key.endswith("capacity"):
+        return show_bit_rate(value)
+    if key.endswith("capacity_error"):
         return f"{value:.1%}"
     if "clr" in key or "blocking" in key:
         return f"{value:.2e}".replace("e-0", "e-").replace("e+00", "") if value else "0"
@@ -43,7 +64,9 @@ def show(key: str, value: Any) -> str:
 
 
 def label(key: str) -> str:
-    return printable(key if "." in key else key.removesuffix("_s").replace("_", " "))
+    return _LABELS.get(key) or printable(
+        key if "." in key else key.removesuffix("_s").replace("_", " ")
+    )
 
 
 def rare(key: str, events: str, trials: str) -> Callable[[Row], str]:
@@ -114,12 +137,25 @@ def headline(facts: Row) -> str:
     )
 
 
+def notes(facts: Row) -> list[str]:
+    return [printable(note) for note in facts.get("notes", ())]
+
+
 def sheets(facts: Row, tables: Mapping[str, Rows]) -> Iterator[Sheet]:
     if facts["command"] == "run":
         yield from (
             sheet(name, tables[name], how) for name, how in _RUN.items() if tables.get(name)
         )
         return
-    hidden = {"command", "version", "warnings", "name", "scenario"}
-    yield Sheet("", [], [_fact(key, value) for key, value in facts.items() if key not in hidden])
+    hidden = {"command", "version", "warnings", "name", "scenario", "notes", "settings"}
+    facts = {**facts, **facts.get("settings", {})}
+    yield Sheet(
+        "",
+        [],
+        [
+            _fact(key, value)
+            for key, value in facts.items()
+            if key not in hidden and value is not None
+        ],
+    )
     yield from (sheet(name, rows) for name, rows in tables.items() if rows)

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,8 @@ from atmsim.version import __version__
 if TYPE_CHECKING:
     import pandas as pd
 
+Draw = Callable[[], dict[str, Any]]
+
 
 class Results:
     """Facts and tables, by attribute or by key: `results.seed`, `results["ports"]`.
@@ -23,14 +26,14 @@ class Results:
     A table is a pandas DataFrame. Printing the object shows what the command line shows.
     """
 
-    def __init__(self, command: str, findings: Findings) -> None:
-        self._findings = findings
+    def __init__(self, command: str, findings: Findings, draw: Draw = dict) -> None:
+        self._findings, self._draw = findings, draw
         self._facts = {"command": command, "version": __version__, **findings.facts}
         self._facts["warnings"] = findings.warnings
 
     def keys(self) -> list[str]:
-        recording = [] if self._findings.cells is None else ["cells"]
-        return [*self._facts, *self._findings.tables, *recording]
+        extras = [key for key in ("cells", "source") if getattr(self._findings, key) is not None]
+        return [*self._facts, *self._findings.tables, *extras]
 
     def __contains__(self, key: str) -> bool:
         return key in self.keys()
@@ -38,6 +41,8 @@ class Results:
     def __getitem__(self, key: str) -> Any:
         if key not in self:
             raise KeyError(f"these results have no '{key}'. {suggest(key, self.keys())}")
+        if key == "source":
+            return self._findings.source
         return self._facts[key] if key in self._facts else self._frame(key)
 
     def __getattr__(self, key: str) -> Any:
@@ -65,6 +70,16 @@ class Results:
 
     def to_json(self) -> str:
         return json.dumps(self.to_dict(), allow_nan=False)
+
+    def figures(self) -> dict[str, Any]:
+        """The report's Matplotlib figures, by title."""
+        return self._draw()
+
+    def write_report(self, path: PathLike) -> None:
+        """Write the tables and figures as one HTML file that opens offline."""
+        from atmsim.report.page import as_html
+
+        write_text(path, as_html(self._facts, self._findings.tables, self.figures()))
 
     def write(self, folder: PathLike) -> Path:
         """Write each table as CSV, and everything as `results.json`."""

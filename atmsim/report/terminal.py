@@ -9,7 +9,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from atmsim.report.layout import Sheet, headline, sheets
+from atmsim.report.layout import Sheet, headline, notes, sheets
 from atmsim.study.findings import Rows
 
 
@@ -25,6 +25,8 @@ def as_text(facts: Mapping[str, Any], tables: Mapping[str, Rows]) -> str:
         console.print(_table(sheet))
         if sheet.footnote:
             console.print(sheet.footnote)
+    for note in notes(facts):
+        console.print(f"\n{note}")
     return "\n".join(line.rstrip() for line in text.getvalue().strip("\n").split("\n"))
 
 
@@ -37,8 +39,8 @@ def _table(sheet: Sheet) -> Table:
         pad_edge=False,
         padding=(0, 1 if sheet.headings else 2, 0, 0),
     )
-    for place, column in enumerate(zip(*sheet.lines, strict=True)):
-        numeric = bool(sheet.headings) and place > 0 and any(c[:1].isdigit() for c in column)
+    columns = zip(zip(*sheet.lines, strict=True), sheet.numeric(), strict=True)
+    for place, (column, numeric) in enumerate(columns):
         table.add_column(
             sheet.headings[place] if sheet.headings else "",
             justify="right" if numeric else "left",

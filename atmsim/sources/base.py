@@ -97,8 +97,10 @@ class Source(Table):
         """As `times`, in whole ticks, with the ticks a second: 1e12, or 1e9 past 100 days."""
         if (count is None) == (duration is None):
             raise InputError("give either a count or a duration (--count N or --duration T).")
-        if count is not None and (count < 1 or self.mean_rate == 0):
-            raise InputError("must be at least 1, from a source whose rate is not zero.", "count")
+        if count is not None:
+            if not count >= 1 or count % 1 or self.mean_rate == 0:
+                raise InputError("must be a whole number from 1, of a source that sends.", "count")
+            count = int(count)
         with located("duration"):
             seconds = parse_time(duration) if count is None else count / self.mean_rate
         seconds = min(seconds, 2 * self.length + 1) if count else seconds

@@ -72,9 +72,6 @@ class Replay(Source, ReadOptions):
     def length(self) -> float:
         return math.inf if self.repeat else self._loaded.span
 
-    def details(self) -> dict[str, Any]:
-        return self._loaded.summary()
-
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | ({} if self.file else {"trace": self._loaded.name})
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from atmsim.kernels import Array
+from atmsim.sources.base import Source
 
 Rows = list[dict[str, Any]]
 
@@ -16,6 +17,7 @@ class Findings:
     tables: dict[str, Rows] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     cells: dict[str, Array] | None = None  # a recording, by column
+    source: Source | None = None  # a fitted model
 
     @classmethod
     def of(cls, values: dict[str, Any]) -> "Findings":

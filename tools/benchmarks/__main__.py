@@ -5,9 +5,14 @@ import platform
 import warnings
 
 import atmsim
-from benchmarks import footprint, speed
+from benchmarks import fitting, footprint, speed
 
-PARTS = {"speed": speed.report, "footprint": footprint.report}
+PARTS = {
+    "speed": speed.report,
+    "footprint": footprint.report,
+    "accuracy": fitting.accuracy,
+    "fitting": fitting.cost,
+}
 
 parser = argparse.ArgumentParser(prog="tools/benchmark", description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}; default all")

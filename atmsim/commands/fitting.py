@@ -1,0 +1,121 @@
+"""`atmsim fit`."""
+
+import math
+from functools import partial
+from os import PathLike as OsPath
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from atmsim.commands.common import deliver
+from atmsim.errors import InputError, located
+from atmsim.files import PathLike, make_folder
+from atmsim.fitting.base import Fit, NotApplicable
+from atmsim.fitting.evidence import Yardstick, lowest_loss, scores
+from atmsim.fitting.methods import METHODS, FitOptions
+from atmsim.fitting.model_file import write_model
+from atmsim.fitting.sampling import samples_like
+from atmsim.kernels import Array
+from atmsim.network.simulation import Progress
+from atmsim.report.results import Results
+from atmsim.sources.base import Source
+from atmsim.sources.markov import MarkovSource
+from atmsim.study.findings import Findings, Rows
+from atmsim.study.workers import no_progress
+from atmsim.traces.description import trace_cautions
+from atmsim.traces.options import ReadOptions
+from atmsim.traces.reading import read_trace
+from atmsim.traces.trace import Trace
+from atmsim.version import __version__
+
+
+class _Tried(NamedTuple):
+    method: str
+    fit: Fit
+    errors: Array
+
+    def facts(self) -> dict[str, Any]:
+        source = self.fit.source
+        states = len(source.time_shares) if isinstance(source, MarkovSource) else None
+        return {"method": self.method, "model": source.model, "states": states}
+
+
+def fit(
+    trace: Any,
+    method: str = "auto",
+    *,
+    out: PathLike | None = None,
+    compare: bool = False,
+    report: PathLike | None = None,
+    progress: Progress = no_progress,
+    **options: Any,
+) -> Results:
+    """Fit a source to a trace, and measure how well it stands in for it in a queue.
+
+    The model is `results.source`; `out` is a file for it, and `report` a file for a page of
+    figures. `compare` also ranks all methods. Other keywords go to the reader or the method.
+    """
+    reading = {key: options.pop(key) for key in ReadOptions.model_fields if key in options}
+    chosen = FitOptions(**{key: value for key, value in options.items() if value is not None})
+    chosen.check(method, alone=not compare)
+    for path in filter(None, (out, report)):
+        if isinstance(trace, str | OsPath) and Path(path).resolve() == Path(trace).resolve():
+            raise InputError("is the trace itself, which would be lost. Name another.", file=path)
+        make_folder(Path(path).parent)
+    yardstick = Yardstick(measured := read_trace(trace, **reading))
+    with located(file=measured.name):
+        tried = _try(method, yardstick, chosen)
+    evidence = {
+        "model_mean_rate": tried.fit.source.mean_rate,
+        **scores(tried.errors),
+        "halves_capacity_error": yardstick.halves_difference(),
+        "lowest_supported_clr": lowest_loss(measured),
+    }
+    findings = Findings(
+        {"name": measured.name, **measured.summary(), **tried.facts(), **evidence},
+        {"capacity": yardstick.rows(tried.errors), "estimates": tried.fit.estimates},
+        [*trace_cautions(measured), *yardstick.cautions(tried.errors)],
+        source=tried.fit.source,
+    )
+    findings.facts |= {"settings": tried.fit.settings, "notes": tried.fit.notes}
+    if compare:
+        findings.tables["comparison"] = _ranking(tried, yardstick, chosen, progress)
+    if out is not None:
+        record = {"method": method, "version": __version__, **evidence, "notes": tried.fit.notes}
+        about = {"name": measured.name, **measured.summary()}
+        write_model(
+            out, tried.fit.source, record | {"settings": tried.fit.settings, "trace": about}
+        )
+    results = deliver("fit", findings, draw=partial(_draw, measured, tried.fit.source))
+    if report is not None:
+        results.write_report(report)
+    return results
+
+
+def _try(method: str, yardstick: Yardstick, options: FitOptions) -> _Tried:
+    found = METHODS[method](yardstick.trace, **options.taken_by(method))
+    return _Tried(method, found, yardstick.errors(found.source))
+
+
+def _ranking(done: _Tried, yardstick: Yardstick, options: FitOptions, progress: Progress) -> Rows:
+    rows = []
+    for place, method in enumerate(METHODS):
+        progress(place / len(METHODS))
+        try:
+            tried = done if method == done.method else _try(method, yardstick, options)
+            rows.append(tried.facts() | scores(tried.errors) | {"why_not": ""})
+        except NotApplicable as reason:
+            blank = {"method": method, "model": None, "states": None} | scores(done.errors[:0])
+            rows.append(blank | {"why_not": reason.problem})
+    return sorted(
+        rows,
+        key=lambda row: (
+            bool(row["why_not"]),
+            math.isnan(error := row["mean_capacity_error"]) or error,
+        ),
+    )
+
+
+def _draw(trace: Trace, source: Source) -> dict[str, Any]:
+    from atmsim.report.fit_figures import fit_figures  # Matplotlib is slow to load
+
+    return fit_figures(trace, samples_like(source, trace))

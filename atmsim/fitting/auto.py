@@ -1,0 +1,176 @@
+"""The default fitter, which aims at the queue and not at the traffic's statistics."""
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from atmsim.fitting import mmpp2, onoff
+from atmsim.fitting.base import Fit, NotApplicable
+from atmsim.fitting.evidence import BUFFERS, TARGETS, TRACE_TO_BUFFER, lowest_loss, standard_buffers
+from atmsim.fitting.sampling import cells_of, is_fluid
+from atmsim.fitting.tuning import Aim, Tuned, ladder
+from atmsim.kernels import Array
+from atmsim.queueing.replayed import capacity
+from atmsim.sources import chains
+from atmsim.sources.base import Source
+from atmsim.sources.cbr import CBR
+from atmsim.sources.markov import MMPP, Poisson
+from atmsim.traces.statistics import dispersion
+from atmsim.traces.trace import Trace
+
+_FEWEST_CELLS = 3 * TRACE_TO_BUFFER
+_TARGET_WEIGHTS = {
+    1e-1: 0.3,
+    3e-2: 0.5,
+    1e-2: 1,
+    3e-3: 0.8,
+    1e-3: 1,
+    3e-4: 0.6,
+    1e-4: 0.6,
+    1e-5: 0.3,
+}
+_TESTED_CELLS = 1_000_000
+_REPLICAS = 10
+
+
+def fit(trace: Trace) -> Fit:
+    """A source with the trace's mean rate that needs the same link rate at every buffer and loss.
+
+    A simple model is returned if the trace could well have come from it. Otherwise reversible
+    MMPPs of growing size are tuned to the trace's capacities and, lightly, to its dispersion, and
+    the smallest that does about as well as any is kept. Its states are a means to that end and
+    need not be seen in the traffic. Below the trace's lowest loss it is an extrapolation.
+    """
+    if trace.cells < _FEWEST_CELLS or not (trace.duration or trace.step):
+        raise NotApplicable(
+            f"{trace.cells} cells in {trace.duration:g} s say too little of a queue. Bring at least "
+            f"{_FEWEST_CELLS} at different times, or replay them as a 'trace' source."
+        )
+    if trace.step and trace.record_cells is not None and np.ptp(trace.record_cells) <= 1:
+        return Fit(CBR(rate=trace.mean_rate), notes=["The counts are constant."])
+    tested = (
+        trace.part(0, min(trace.records, _TESTED_CELLS)) if trace.record_cells is None else None
+    )
+    for simple in _simple_models(trace) if tested else ():
+        if tested and _could_have_made(simple.source, tested):
+            note = "The trace is as this simple model would make it, so no larger one was tried."
+            return Fit(simple.source, simple.settings, [note, *simple.notes], simple.estimates)
+    aim = _aim(trace)
+    tuned = list(ladder(aim))
+    least = min(rung.cost for rung in tuned)
+    chosen = next(rung for rung in tuned if rung.cost <= 1.05 * least + 3e-5 * len(aim.buffers))
+    if tested and _could_have_made(_as_source(tuned[0], trace), tested):
+        chosen = tuned[0]
+    settings = {
+        "least_buffer": int(aim.buffers.min()),
+        "largest_buffer": int(aim.buffers.max()),
+        "least_target_clr": float(aim.targets.min()),
+    }
+    return Fit(_as_source(chosen, trace), settings, list(_weak_spots(aim, chosen)))
+
+
+def _simple_models(trace: Trace) -> Iterator[Fit]:
+    yield Fit(CBR(rate=trace.mean_rate))
+    yield Fit(Poisson(rate=trace.mean_rate))
+    for method in onoff.fit_likelihood, mmpp2.fit_moments:
+        with contextlib.suppress(NotApplicable):
+            found = method(trace)
+            if abs(found.source.mean_rate / trace.mean_rate - 1) < 0.005:
+                yield found
+
+
+def _could_have_made(source: Source, trace: Trace) -> bool:
+    """A parametric bootstrap: is the trace like the model's own traces of the same length?
+
+    They are compared by capacity and by dispersion. A model whose traces differ wildly would pass
+    on that alone, so the capacities must also be close outright.
+    """
+    buffers, targets = np.array([(b, t) for b in standard_buffers(trace) for t in TARGETS]).T
+
+    def features(sample: Trace) -> Array:
+        """Relative to the sample's own mean rate, which the model shares with the trace."""
+        needed = np.minimum(capacity(sample, buffers, targets) / sample.mean_rate, 1e9)
+        counts = [sample.counts(cells / sample.mean_rate) for cells in sizes]
+        return np.log([*needed, *(0.3 + each.var() / (each.mean() + 1e-9) for each in counts)])
+
+    sizes = [cells for cells in 4.0 ** np.arange(10) if cells <= trace.cells / 30]
+    seen, replicas = features(trace), []
+    for seed in range(_REPLICAS):
+        replicas.append(features(cells_of(source, trace.cells, seed + 100)))
+        apart = seen - np.mean(replicas, axis=0)
+        outright = np.abs(apart[: len(buffers)]).mean()
+        if outright > (0.3 if seed < _REPLICAS - 1 else 0.1):
+            return False
+    floor = np.repeat([0.01, 0.03], [len(buffers), len(sizes)])
+    scores = apart / np.hypot(np.std(replicas, axis=0, ddof=1), floor)
+    return bool(np.mean(scores**2) < 3 and np.abs(scores).max() < 4.5)
+
+
+def _aim(trace: Trace) -> Aim:
+    standard = standard_buffers(trace)
+    if is_fluid(trace):
+        sizes = [1_000, *(standard[-1] * 10.0 ** (np.arange(-6, 3) / 2) if standard else [])]
+    else:
+        sizes = [*standard, 10, 18, 55, 170, 550, 1_700, *10 ** np.arange(3.75, 7.1, 0.5)]
+    lowest, points = lowest_loss(trace), []
+    for size in sorted({round(size) for size in sizes if size <= trace.cells / TRACE_TO_BUFFER}):
+        # Real ports lie between these; outside, a miss must not cost accuracy within.
+        weight = (
+            1
+            if is_fluid(trace)
+            else min(size / BUFFERS[0], 3 * BUFFERS[-1] / size, 1)
+            ** (3 if size < BUFFERS[0] else 0.3)
+        )
+        points += [
+            (size, target, weight * more)
+            for target, more in _TARGET_WEIGHTS.items()
+            if target >= lowest or target in TARGETS
+        ]
+    buffers, targets, weights = np.array(
+        points or [(trace.cells / TRACE_TO_BUFFER, TARGETS[0], 1)]
+    ).T
+    needed = capacity(trace, buffers, targets) / trace.mean_rate
+    if not (met := np.isfinite(needed)).any():
+        raise NotApplicable(
+            "so many cells share each instant that no link would carry them. Use a finer clock, "
+            "or count the cells in each tick and read them with --kind counts."
+        )
+    widths, indices = dispersion(trace, least_bins=100)
+    widths = widths * trace.mean_rate
+    coarse = widths >= 10  # finer detail is left to the capacities of small buffers
+    return Aim(
+        buffers[met],
+        targets[met],
+        needed[met],
+        weights[met],
+        widths[coarse],
+        indices[coarse],
+        trace.cells,
+    )
+
+
+def _as_source(tuned: Tuned, trace: Trace) -> MMPP:
+    order = np.argsort(tuned.chain.rates)
+    rounded = np.vectorize(lambda value, digits: float(f"{value:.{digits}g}"))
+    flows = rounded(tuned.chain.generator[np.ix_(order, order)] * trace.mean_rate, 5)
+    return MMPP(
+        generator=rounded(chains.as_generator(flows), 10).tolist(),
+        rates=rounded(tuned.chain.rates[order] * trace.mean_rate, 6).tolist(),
+    )
+
+
+def _weak_spots(aim: Aim, tuned: Tuned) -> Iterator[str]:
+    """What the standard grid does not show."""
+    errors = np.expm1(tuned.errors)
+    small = aim.buffers < BUFFERS[0]
+    if (least := errors[small].min(initial=0)) < -0.12:
+        yield f"At buffers under {BUFFERS[0]} cells the model asks for up to {-least:.0%} too little."
+    errors[small] = 0
+    for point in errors.argmin(), errors.argmax():
+        if abs(errors[point]) > 0.12:
+            yield (
+                f"At a buffer of {aim.buffers[point]:,.0f} and a loss of {aim.targets[point]:g}, the "
+                f"model asks for {abs(errors[point]):.0%} {'more' if errors[point] > 0 else 'less'} "
+                "capacity than the trace."
+            )

@@ -1,0 +1,35 @@
+"""A report as one HTML file that needs nothing else."""
+
+import base64
+import io
+from collections.abc import Mapping
+from typing import Any
+
+import tomli_w
+from jinja2 import Environment, PackageLoader
+
+from atmsim.errors import printable
+from atmsim.report.layout import headline, notes, sheets
+from atmsim.study.findings import Rows
+
+
+def _picture(figure: Any) -> str:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=160)
+    return f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
+
+
+def as_html(
+    facts: Mapping[str, Any], tables: Mapping[str, Rows], figures: Mapping[str, Any]
+) -> str:
+    pages = Environment(loader=PackageLoader("atmsim.report", "."), autoescape=True)
+    scenario = facts.get("scenario")
+    return pages.get_template("page.html").render(
+        facts=facts,
+        headline=headline(facts),
+        warnings=map(printable, facts["warnings"]),
+        notes=notes(facts),
+        sheets=sheets(facts, tables),
+        pictures={title: _picture(figure) for title, figure in figures.items()},
+        scenario=scenario and tomli_w.dumps(scenario),
+    )

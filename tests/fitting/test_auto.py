@@ -1,0 +1,103 @@
+import numpy as np
+import pytest
+from support import MMPP_A, first_rows, one_link
+
+import atmsim
+from atmsim.fitting import auto
+from atmsim.fitting.sampling import cells_of
+from atmsim.queueing.diffusion import Chain, Ports
+
+MEASURED = {
+    "Bellcore packets": ("arrivals/bellcore_pAug89_first100k.TL", {"cells": "one"}, 0.05, 0.1),
+    "Bellcore cells": ("arrivals/bellcore_pAug89_first100k.TL", {}, 0.05, 0.1),
+    "Star Wars": ("video/tub_mpeg4_starwars4_verbose.dat", {}, 0.05, 0.1),
+    "Jurassic Park": (
+        "video/tub_mpeg4_jurassic_terse.dat",
+        {"kind": "frames", "step": 0.04},
+        0.05,
+        0.1,
+    ),
+    "ATM link": ("captures/atm_first_cells_jan2000.erf", {}, 0.1, 0.2),
+}
+
+
+@pytest.mark.parametrize("name", MEASURED)
+def test_capacity_error_on_measured_traffic(data, name):
+    file, options, mean, worst = MEASURED[name]
+    fitted = atmsim.fit(data / file, **options)
+    assert fitted.mean_capacity_error <= mean
+    assert abs(fitted.worst_capacity_error) <= worst
+    assert fitted.source.mean_rate == pytest.approx(fitted.mean_rate, rel=0.01)
+    assert fitted.states <= 128
+
+
+def test_the_simulator_confirms_a_fit_at_a_buffer_and_rate_off_the_grid(data):
+    replay = atmsim.Replay(file=data / MEASURED["Bellcore packets"][0], cells="one")
+    model = auto.fit(replay.loaded).source
+    measured, _ = first_rows(one_link(replay, rate="600 cell/s", buffer=77))
+    slower, faster = (
+        first_rows(one_link(model, rate=f"{rate} cell/s", buffer=77, duration=20_000))[0]
+        for rate in (570, 630)
+    )
+    assert faster.clr_high < measured.clr < slower.clr_low
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        atmsim.OnOff(mean_on=0.35, mean_off=0.65, gap=0.016),
+        atmsim.Poisson(rate=900),
+        atmsim.CBR(rate=170),
+    ],
+)
+def test_a_simple_source_comes_back_as_itself(source):
+    found = auto.fit(cells_of(source, 100_000, seed=3)).source
+    assert type(found) is type(source)
+    assert found.given() == pytest.approx(source.given(), rel=4 / (100_000 / 22) ** 0.5)
+
+
+def test_an_mmpp2_comes_back_as_one():
+    found = auto.fit(cells_of(MMPP_A, 500_000, seed=3)).source
+    assert sorted(found.rates) == pytest.approx([800, 5000], rel=0.1)
+    assert sorted(np.diag(found.generator)) == pytest.approx([-12, -5], rel=0.2)
+
+
+def test_a_trace_scaled_in_time_gives_the_same_model_scaled():
+    rich = atmsim.MMPP(generator=[[-2, 2, 0], [1, -11, 10], [0, 90, -90]], rates=[50, 400, 3000])
+    times = atmsim.generate(rich, count=20_000).round(6)
+    slow, fast = (auto.fit(atmsim.read_trace(times * scale)).source for scale in (1, 1e-4))
+    assert np.array(fast.rates) * 1e-4 == pytest.approx(slow.rates, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "trace",
+    [
+        atmsim.read_trace(np.cumsum([*[1e-3] * 500, 3600, *[1e-3] * 500])),
+        atmsim.read_trace(np.repeat(np.arange(300) * 1e-6, [1, 3, 1] * 100)),
+        atmsim.Trace.from_counts(np.array([5, 5, 5, 5, 900]), 1),
+        atmsim.Trace.from_counts(np.random.default_rng(1).integers(3e9, 5e9, 300), 300),
+    ],
+    ids=["an hour's gap", "zero gaps", "a state seen last", "huge counts"],
+)
+def test_awkward_traces_get_a_model_with_their_mean_rate(trace):
+    assert atmsim.fit(trace).source.mean_rate == pytest.approx(trace.mean_rate, rel=0.01)
+
+
+def test_the_approximation_that_guides_the_search_is_near_the_exact_loss():
+    chain = Chain(np.array([5, 12]) / 17, (1 - np.eye(2)) * 60 / 17, np.array([5000.0, 800.0]))
+    ports = Ports(chain, np.full(2, 1.5e6 / 424), np.array([100, 500]))
+    assert ports.loss == pytest.approx([1.017078e-1, 7.289816e-3], rel=0.01)
+
+
+def test_its_gradient_is_that_of_finite_differences():
+    random = np.random.default_rng(0)
+    flows = np.triu(10 ** random.uniform(-4, -2, (5, 5)), 1)
+    chain = Chain(np.full(5, 0.2), flows + flows.T, np.array([0.1, 0.4, 0.8, 1.2, 2.5]))
+    capacities, buffers, step = np.array([1.1, 1.6]), np.array([900, 20]), 1e-6
+    slopes = Ports(chain, capacities, buffers).gradient()
+    flows[1, 4] += step / 100
+    nearby = Chain(chain.shares, flows + flows.T, chain.rates + step * random.random(5))
+    change = Ports(nearby, capacities + step, buffers).loss * nearby.rates.mean() - slopes.loss
+    expected = slopes.by_capacity * step + slopes.by_rates @ (nearby.rates - chain.rates)
+    expected += (slopes.by_generator * (nearby.generator - chain.generator)).sum(axis=(1, 2))
+    assert change == pytest.approx(expected, rel=1e-3)
