@@ -44,7 +44,8 @@ def design(modes: Modes, wanted: Array) -> Design | None:
     def nearest(designs: list[Design]) -> Design:
         return min(designs, key=lambda found: round(found.distance, 6))
 
-    singles = realised(itertools.islice(_placements(len(modes.powers), states, random), _ATTEMPTS))
+    attempts = min(_ATTEMPTS, 30_000 // states)
+    singles = realised(itertools.islice(_placements(len(modes.powers), states, random), attempts))
     found = list(itertools.islice(singles, _PLACEMENTS))
     starts = [single.layout for single in found[:2]]
     for layouts in (_nested(modes, states), (_grown(modes, start, states) for start in starts)):
@@ -57,9 +58,12 @@ def design(modes: Modes, wanted: Array) -> Design | None:
 def first_row(eigenvalues: Array, layout: Array, states: int) -> Array | None:
     """Solve equation 14 for rates that are not negative, by a linear program; None if none are.
 
-    Every jump has a least rate. That keeps the chain irreducible, and no free eigenvalue is then
-    much slower than the slowest mode. Among the solutions, this one changes state least often.
+    Where eigenvalues are free, every jump has a least rate. That keeps the chain irreducible, and
+    none of them much slower than the slowest mode. This solution changes state least often.
     """
+    if layout.min() >= 0 and not eigenvalues.imag.any():  # nothing is free: one transform solves it
+        row = np.fft.irfft(np.r_[0, eigenvalues.real[layout]], states)
+        return row if row[1:].min() > 0 else None
     indices = np.flatnonzero(layout >= 0) + 1
     slowest = -eigenvalues.real.max()
     # Jumps to all states alike move every eigenvalue by the same amount.

@@ -103,7 +103,9 @@ def _finish(
         )
     on = max(1 / alpha, sample.spacing)
     source = build(OnOff, mean_on=on, mean_off=off, gap=sample.spacing / sample.cells)
-    notes = sample.notes + mean_rate_notes(source, trace, "the spacing is not the trace's own")
+    notes = sample.notes + mean_rate_notes(
+        source, trace, "gaps within the tolerance do not average the spacing"
+    )
     if sample.silences < 30:
         notes.append(
             f"The means rest on {sample.silences} silence{'s' * (sample.silences > 1)}, so each "
@@ -133,7 +135,7 @@ def _sample(trace: Trace, tolerance: float | None, gap: float | None) -> _Sample
     if centre:
         spread = f"Packets have {cells:.3g} cells on average; the model spreads them evenly."
         notes = [spread] if trace.cells != trace.records else []
-        return _split(gaps - centre, len(gaps), centre, reach, gap is None, second, cells, notes)
+        return _split(gaps - centre, len(gaps), centre, reach, second, cells, notes)
     if cells < 2 or gap is not None or tolerance is not None:
         raise NotApplicable(
             "the gaps do not gather at one spacing, as an on-off source's do. Select one flow, "
@@ -144,7 +146,7 @@ def _sample(trace: Trace, tolerance: float | None, gap: float | None) -> _Sample
     notes = ["Packets are not evenly spaced, so each is taken as a burst at the line rate."]
     # Starts are rounded to ticks, and past 2^53 ticks to more.
     rounding = 1 + 4 * float(np.spacing(float(starts[-1])))
-    return _split(idle, trace.cells - 1, float(spacings[0]), rounding, False, second, 1, notes)
+    return _split(idle, trace.cells - 1, float(spacings[0]), rounding, second, 1, notes)
 
 
 def _cluster(gaps: Array, centre: float | None, reach: float | None) -> tuple[float, float]:
@@ -170,7 +172,12 @@ def _cluster(gaps: Array, centre: float | None, reach: float | None) -> tuple[fl
     gathered = len(near) >= max(2, 0.02 * len(gaps))
     # Exponential gaps fall short of any centre by half of it on average.
     tight = not len(short) or short.mean() >= 0.75 * centre
-    return (centre if tight and (known or gathered) else 0.0), within
+    if not tight or not (known or gathered):
+        return 0.0, within
+    if not known:  # a mean sees between the clock's ticks, but must leave out bunched arrivals
+        apart = np.abs(near - centre)
+        centre += float((near - centre)[apart <= max(5 * np.median(apart), rounding)].mean())
+    return centre, within
 
 
 def _mode(ordered: Array) -> float:
@@ -183,8 +190,8 @@ def _mode(ordered: Array) -> float:
 
 
 def _split(
-    excess: Array, count: int, spacing: float, reach: float, refine: bool, second: int,
-    cells: float, notes: list[str],
+    excess: Array, count: int, spacing: float, reach: float, second: int, cells: float,
+    notes: list[str],
 ) -> _Sample:  # fmt: skip
     """From the ticks by which gaps exceed the spacing. Those of `count` not listed equal it."""
     long, short = excess[excess > reach], excess[excess < 0]
@@ -204,13 +211,5 @@ def _split(
         notes = [*notes, f"The tolerance hides about {hidden:.0%} of the silences; they are added."]
     if (early := int((short < -reach).sum())) > 0:
         notes = [*notes, f"{early:,} gaps are shorter than the tolerance allows; they count as T."]
-    if refine:  # whatever time is not silence is spacing, which keeps the mean rate
-        shift = mean - len(long) / (1 - hidden) * off / count
-        if abs(shift) > spacing / 2:
-            raise NotApplicable(
-                "the gaps within the tolerance do not have one spacing. Give a smaller "
-                "tolerance, or use method auto."
-            )
-        spacing, mean = spacing + shift, mean - shift
     times = (spacing / second, reach / second, len(long), off / second, mean / second)
     return _Sample(count, *times, variance / second**2, cells, notes)
