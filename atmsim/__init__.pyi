@@ -1,3 +1,5 @@
+from .admission.load import Demand as Demand
+from .admission.load import Load as Load
 from .commands.describing import describe as describe
 from .commands.fitting import fit as fit
 from .commands.generating import generate as generate

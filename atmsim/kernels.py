@@ -24,7 +24,8 @@ _PACKAGE = Path(__file__).parent
 def kernel(function: Function) -> Function:
     """Compile a loop that Python calls. The caller passes in every array that it fills."""
     users_folder = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(_cache_root() / _fingerprint(function.__module__))
+    variant = "-checked" if numba.config.BOUNDSCHECK else ""
+    numba.config.CACHE_DIR = str(_cache_root() / (_fingerprint(function.__module__) + variant))
     try:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # nowhere to write: compile afresh in each process

@@ -114,7 +114,8 @@ def _to_data(value: Any) -> Any:
 
 
 def _explain(detail: Any) -> InputError:
-    key, kind, context = detail["loc"], detail["type"], detail.get("ctx", {})
+    kind, context = detail["type"], detail.get("ctx", {})
+    key = tuple(part for part in detail["loc"] if part != "[key]")
     given = quote(detail["input"])
     if isinstance(cause := context.get("error"), InputError):
         return cause.inside(key) if key else cause

@@ -1,22 +1,35 @@
 """Trains: every cell of a stretch of time, as sorted arrays. Processes pass these on.
 
-Cells are in order of time, and at one instant in order of tag: by flow, then by copy or call.
+Cells are in order of time, and at one instant by flow, then by copy or call.
 """
 
 import heapq
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import uint64
 
-from atmsim.kernels import Array, kernel
+from atmsim.kernels import Array, helper, kernel
 
-# A tag holds, from the top: the flow, the copy or call within it, and flags.
-FLOW_SHIFT = 42
-NUMBER_SHIFT = 2
-NUMBER_MASK = (1 << FLOW_SHIFT - NUMBER_SHIFT) - 1
-PACKET_END = 1
-TAGGED = 2
+# A tag holds, from the top: the flow; the circuit, which is a permanent copy's or lent to a call;
+# a count of the calls that have had that circuit; a count of its cells; and flags. Counts wrap.
+FLOW_SHIFT, CIRCUIT_SHIFT, CALL_SHIFT, SERIAL_SHIFT = 45, 23, 16, 3
+CIRCUIT_MASK, CALL_MASK, SERIAL_MASK = 2**22 - 1, 2**7 - 1, 2**13 - 1
+PACKET_END, PACKET_START, TAGGED = 1, 2, 4
+
+
+def make_tag(flow: Any, circuit: Any, call: int = 0) -> Any:
+    return flow << FLOW_SHIFT | circuit << CIRCUIT_SHIFT | (call & CALL_MASK) << CALL_SHIFT
+
+
+@helper
+def circuit_of(tag: int) -> int:
+    return tag >> CIRCUIT_SHIFT & CIRCUIT_MASK
+
+
+@helper
+def call_of(tag: int) -> int:
+    return tag >> CALL_SHIFT & CALL_MASK
 
 
 class Train(NamedTuple):

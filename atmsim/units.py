@@ -118,11 +118,14 @@ def parse_rate(value: object, *, needs_unit: bool = False) -> float:
     return rate
 
 
-def to_ticks(seconds: float, per_second: int = PICOSECONDS) -> int:
+def exact_ticks(seconds: float, per_second: int = PICOSECONDS) -> int:
     """Whole ticks of the clock, exact for any time written in decimals."""
-    if seconds * per_second >= NEVER:
-        return NEVER
     return round(Decimal(repr(float(seconds))) * per_second)
+
+
+def to_ticks(seconds: float, per_second: int = PICOSECONDS) -> int:
+    """As `exact_ticks`, but no later than NEVER, so that a kernel can hold it."""
+    return NEVER if seconds * per_second >= NEVER else exact_ticks(seconds, per_second)
 
 
 def service_ticks(rate: float) -> int:

@@ -24,6 +24,16 @@ def one_link(source, *, rate, buffer, count=1, link=None, connection=None, **run
     )
 
 
+def calls_on_link(rate, calls, *, sources=None, policy="peak", buffer=100, admission=None, **run):
+    return atmsim.Scenario(
+        run=run,
+        sources=sources or {},
+        links={"l": {"from": "a", "to": "b", "rate": rate, "buffer": buffer}},
+        calls={name: {"from": "a", "to": "b", **keys} for name, keys in calls.items()},
+        admission={"policy": policy, **(admission or {})},
+    )
+
+
 def first_rows(scenario, **options):
     """The first port and the first connection of a run."""
     results = atmsim.run(scenario, **options)

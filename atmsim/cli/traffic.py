@@ -73,6 +73,7 @@ def fit(
     width: Annotated[float | None, Option(help="lambda, state-sets: band; default 2.")] = None,
     window: Annotated[int | None, Option(help="state-sets: bins in a window.")] = None,
     dominance: Annotated[float | None, Option(help="state-sets: default 0.85.")] = None,
+    delay_tolerance: Annotated[float | None, Option(help="lambda-plus: default 0.1.")] = None,
     tolerance: Annotated[str | None, Option(metavar="TIME", help="On-off: jitter allowed.")] = None,
     gap: Annotated[str | None, Option(metavar="TIME", help="On-off: a known spacing.")] = None,
     as_json: Json = False,
@@ -84,7 +85,8 @@ def fit(
         results = atmsim.fit(
             trace, method, out=out, compare=compare, report=report, progress=progress,
             bin=bin, states=states, exponentials=exponentials, width=width, window=window,
-            dominance=dominance, tolerance=tolerance, gap=gap, **reading,
+            dominance=dominance, delay_tolerance=delay_tolerance, tolerance=tolerance, gap=gap,
+            **reading,
         )  # fmt: skip
     show(results, as_json)
     for path in filter(None, (out, report)):

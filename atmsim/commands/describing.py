@@ -5,11 +5,14 @@ from typing import Any
 
 from atmsim.commands.common import as_source, deliver, names_source
 from atmsim.errors import InputError
+from atmsim.fitting.sampling import cells_of
+from atmsim.queueing.bucket import needed_contracts
 from atmsim.report.results import Results
 from atmsim.sources.base import Source
+from atmsim.sources.gaps import Gaps
 from atmsim.sources.replay import Replay
 from atmsim.sources.three_level import ThreeLevel
-from atmsim.study.findings import Findings
+from atmsim.study.findings import Findings, Rows
 from atmsim.traces.description import describe_trace, trace_cautions
 from atmsim.traces.reading import read_trace
 from atmsim.units import parse_time
@@ -33,6 +36,7 @@ def describe(
         findings.warnings += trace_cautions(source.loaded)
     else:
         findings = Findings.of(_analytic(source))
+    findings.tables["contracts"] = _contracts(source)
     if windows := [window] if isinstance(window, str | float | int) else window:
         if not isinstance(source, ThreeLevel):
             raise InputError("only a three-level source has a burst rate. Leave it out.", "window")
@@ -41,6 +45,15 @@ def describe(
             for span in windows
         ]
     return deliver("describe", findings)
+
+
+def _contracts(source: Source) -> Rows:
+    """A random source never conforms for ever, so it is judged by a million of its cells."""
+    if isinstance(source, Replay):
+        return needed_contracts(source.loaded) if source.loaded.duration else []
+    if isinstance(source, Gaps) or not source.mean_rate > max(1e-6, 1e-5 * source.event_rate):
+        return []
+    return needed_contracts(cells_of(source, 1_000_000, seed=1))
 
 
 def _analytic(source: Source) -> dict[str, Any]:

@@ -30,4 +30,9 @@ def examples(folder: PathLike | None = None) -> dict[Path, str]:
         for path in files
         if path.suffix == ".toml"
     }
-    return dict(sorted(about.items(), key=lambda item: item[1]))
+    # A scenario's first line is numbered by difficulty; a model file's is not.
+    return {
+        path: about[path]
+        for path in sorted(about, key=about.__getitem__)
+        if about[path][0].isdigit()
+    }

@@ -35,7 +35,7 @@ _REPLICAS = 10
 
 
 def fit(trace: Trace) -> Fit:
-    """A source with the trace's mean rate that needs the same link rate at every buffer and loss.
+    """A source with the trace's mean rate, and its need of capacity at every buffer and loss.
 
     A simple model is returned if the trace could well have come from it. Otherwise reversible
     MMPPs of growing size are tuned to the trace's capacities and, lightly, to its dispersion, and
@@ -44,8 +44,8 @@ def fit(trace: Trace) -> Fit:
     """
     if trace.cells < _FEWEST_CELLS or not (trace.duration or trace.step):
         raise NotApplicable(
-            f"{trace.cells} cells in {trace.duration:g} s say too little of a queue. Bring at least "
-            f"{_FEWEST_CELLS} at different times, or replay them as a 'trace' source."
+            f"{trace.cells} cells in {trace.duration:g} s say too little of a queue. Bring "
+            f"{_FEWEST_CELLS} or more, at different times, or replay them as a 'trace' source."
         )
     if trace.step and trace.record_cells is not None and np.ptp(trace.record_cells) <= 1:
         return Fit(CBR(rate=trace.mean_rate), notes=["The counts are constant."])
@@ -165,12 +165,12 @@ def _weak_spots(aim: Aim, tuned: Tuned) -> Iterator[str]:
     errors = np.expm1(tuned.errors)
     small = aim.buffers < BUFFERS[0]
     if (least := errors[small].min(initial=0)) < -0.12:
-        yield f"At buffers under {BUFFERS[0]} cells the model asks for up to {-least:.0%} too little."
+        yield f"At buffers under {BUFFERS[0]} cells the model needs up to {-least:.0%} too little."
     errors[small] = 0
     for point in errors.argmin(), errors.argmax():
         if abs(errors[point]) > 0.12:
+            way = "more" if errors[point] > 0 else "less"
             yield (
-                f"At a buffer of {aim.buffers[point]:,.0f} and a loss of {aim.targets[point]:g}, the "
-                f"model asks for {abs(errors[point]):.0%} {'more' if errors[point] > 0 else 'less'} "
-                "capacity than the trace."
+                f"At a buffer of {aim.buffers[point]:,.0f} and a loss of {aim.targets[point]:g}, "
+                f"the model needs {abs(errors[point]):.0%} {way} capacity than the trace."
             )

@@ -31,6 +31,7 @@ class FitOptions(Table):
     width: Number | None = None
     window: Count | None = None
     dominance: Number | None = None
+    delay_tolerance: Number | None = None
     tolerance: Time | None = None
     gap: PositiveTime | None = None
 

@@ -1,9 +1,27 @@
 """A checked network, ready to simulate or to solve. Scenarios are turned into these."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Literal
 
+from atmsim.admission.contracts import CATEGORIES
+from atmsim.admission.load import Demand
+from atmsim.admission.policies import Admission
+from atmsim.kernels import Array
 from atmsim.sources.base import Source
-from atmsim.units import service_ticks, to_ticks
+from atmsim.sources.laws import Law
+from atmsim.units import NEVER, service_ticks, to_ticks
+
+
+@dataclass(frozen=True)
+class Discipline:
+    """How a port that is not plain FIFO queues cells. Tuples have an entry for each queue."""
+
+    scheduler: Literal["fifo", "priority", "wrr"]
+    limits: tuple[int, ...]  # one queue for FIFO, else one for each category; 0 if unused
+    weights: tuple[int, ...]
+    tagged_thresholds: tuple[int, ...]
+    packet_discard: Literal["none", "partial", "early"]
+    early_thresholds: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -15,6 +33,7 @@ class PortSpec:
     rate: float  # cells a second
     buffer: int  # cells, counting the one being sent
     delay: float  # seconds
+    discipline: Discipline | None = None
 
     @property
     def name(self) -> str:
@@ -29,39 +48,109 @@ class PortSpec:
         """The least time from arriving at this port to arriving at the next node."""
         return self.cell_ticks + to_ticks(self.delay)
 
+    @property
+    def has_classes(self) -> bool:
+        return self.discipline is not None and self.discipline.scheduler != "fifo"
+
+    @property
+    def longest_wait(self) -> int:
+        """In picoseconds. Other classes can starve a cell for as long as the run lasts."""
+        return NEVER if self.has_classes else self.buffer * self.cell_ticks
+
+    @property
+    def assured_buffer(self) -> int:
+        """The buffer that every class with a loss target can count on."""
+        limits = self.discipline.limits if self.discipline else (self.buffer,)
+        assured = limits[: CATEGORIES.index("ubr")]
+        return min(filter(None, assured if any(assured) else limits), default=self.buffer)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """What is done to a flow's cells before they reach the first port."""
+
+    police: Literal["off", "discard", "tag"] = "off"
+    shape_limit: float | None = None  # the longest wait in the shaper; None for no shaper
+    packet_cells: int = 0  # cells are grouped into packets of so many; 0 leaves them as they are
+
 
 @dataclass(frozen=True)
 class Flow:
-    """Copies of a source that follow one route."""
+    """Copies of a source that follow one route: permanent, or one for each admitted call."""
 
     name: str
     source: Source
     route: tuple[int, ...]  # places in `Blueprint.ports`
-    count: int
+    count: int  # of permanent copies
+    demand: Demand
+    entry: Entry = Entry()
+    calls: float | None = None  # roughly how many will be in progress; None if permanent
+
+    @property
+    def copies(self) -> float:
+        return self.count if self.calls is None else self.calls
 
     @property
     def mean_rate(self) -> float:
-        return self.count * self.source.mean_rate
+        return self.copies * self.source.mean_rate
+
+    @property
+    def has_packets(self) -> bool:
+        return self.entry.packet_cells > 0 or self.source.has_packets
+
+
+@dataclass(frozen=True)
+class CallClass:
+    name: str
+    arrivals: Source
+    holding: Array  # the mean in seconds, for each state of the arrivals or one for all
+    holding_laws: tuple[Law, ...]  # likewise
+    attempt_rates: Array  # likewise: attempts a second made in that state, over all time
+    route: tuple[int, ...]  # places in `Blueprint.trunks`
+    offers: tuple[tuple[Demand, int | None], ...]  # in order of preference, each with its flow
+    reserve: float  # cells a second that must stay free for other classes
+
+    @property
+    def erlangs(self) -> float:
+        """The mean calls in progress if none were refused."""
+        return float(self.attempt_rates @ self.holding)
 
 
 @dataclass(frozen=True)
 class Blueprint:
-    ports: tuple[PortSpec, ...]  # only those that some flow uses
+    ports: tuple[PortSpec, ...]  # those that cells pass
     flows: tuple[Flow, ...]  # their order breaks ties between simultaneous cells
-    duration: float
-    warmup: float
-    seed: int
+    trunks: tuple[PortSpec, ...]  # `ports`, then those that only calls without cells pass
+    calls: tuple[CallClass, ...]
+    admission: Admission = field(default_factory=Admission)
+    duration: float = 0.0
+    warmup: float = 0.0
+    seed: int = 1
     train_cells: int | None = None
     record: bool = False
 
     @property
     def hop_rate(self) -> float:
-        """Cells times ports, a second: the work that a second of the run takes."""
+        """Cells times ports, a second."""
         return sum(flow.mean_rate * len(flow.route) for flow in self.flows)
 
+    @property
+    def work(self) -> float:
+        """What one replication costs, in cell-hops. A call costs as much as some hundreds."""
+        attempts = sum(calls.arrivals.mean_rate for calls in self.calls)
+        return (self.hop_rate + 400 * attempts) * (self.warmup + self.duration)
+
     def flows_by_port(self) -> list[list[Flow]]:
-        passing: list[list[Flow]] = [[] for _ in self.ports]
+        passing: list[list[Flow]] = [[] for _ in self.trunks]
         for flow in self.flows:
             for place in flow.route:
                 passing[place].append(flow)
         return passing
+
+    def demands_by_port(self) -> list[dict[Demand, int]]:
+        """On each trunk, the permanent connections, and none yet of each kind of call."""
+        demands = [{flow.demand: flow.count for flow in flows} for flows in self.flows_by_port()]
+        for calls in self.calls:
+            for place in calls.route:
+                demands[place].update((demand, 0) for demand, _ in calls.offers)
+        return demands

@@ -17,8 +17,8 @@ _ONE = int(np.float64(1).view(np.int64))
 DELAY_FIELDS: list[Any] = [("waited", "f8"), ("squares", "f8"), ("least", "i8"), ("most", "i8")]
 
 
-def bins_for(longest: float, unit: float) -> int:
-    return 2 + (math.ceil(math.log2(2 + longest / unit)) << _BITS)
+def bins_for(longest: int, unit: int) -> int:
+    return 2 + (math.ceil(math.log2(2 + longest / int(unit))) << _BITS)
 
 
 @helper

@@ -1,43 +1,66 @@
 """The process that makes the cells of all flows that share a source and a first port."""
 
+from typing import Any
+
 import numpy as np
 import simpy
-from numpy import uint64
 
-from atmsim.kernels import Array, kernel
+from atmsim.kernels import Array
+from atmsim.network.entry import CIRCUIT, enter, enter_plainly
 from atmsim.network.ledger import Ledger
 from atmsim.network.stage import Channel, Stage
 from atmsim.sources.base import Source
 from atmsim.sources.emitter import Emitter
-from atmsim.trains import FLOW_SHIFT, NUMBER_SHIFT, PACKET_END, Train
-from atmsim.units import PICOSECONDS
+from atmsim.trains import EMPTY, FLOW_SHIFT, Train, join
+from atmsim.units import NEVER, PICOSECONDS
 
 
 class Generator(Stage):
     def __init__(
-        self, env: simpy.Environment, rank: int, source: Source, output: Channel, ledger: Ledger
-    ) -> None:
+        self, env: simpy.Environment, rank: int, source: Source, output: Channel, ledger: Ledger,
+        rules: Array | None,
+    ) -> None:  # fmt: skip
         super().__init__(env, rank)
-        self.output, self.ledger = output, ledger
+        self.output, self.ledger, self.rules = output, ledger, rules
         self.emitter = Emitter(source.engine(PICOSECONDS))
-        self.tags = np.zeros(0, np.int64)  # of each copy, rising, so that ties sort rightly
+        self.circuits = np.zeros(0, CIRCUIT)  # a row for each of the emitter's copies
+        self.shapes = False
+        self.held = EMPTY  # by shapers, in order of birth
+        self.calls: list[tuple[int, ...]] = []  # admitted since the last step: arguments of `add`
+        self.switched = False
 
-    def add(self, flows: Array, keys: Array, numbers: Array) -> None:
-        """Start copies, each given by its flow, its flow's random key and its number."""
-        self.emitter.add(keys, numbers)
-        self.tags = np.concatenate([self.tags, flows << FLOW_SHIFT | numbers << NUMBER_SHIFT])
+    def add(self, keys: Any, tags: Any, numbers: Any, starts: Any = 0, stops: Any = NEVER) -> None:
+        """Start copies. Simultaneous cells will go in the order in which these were added."""
+        self.emitter.add(keys, numbers, starts, stops)
+        new = np.zeros(len(numbers), CIRCUIT)
+        new["tag"] = tags
+        self.circuits = np.concatenate([self.circuits, new])
 
     def catch_up(self, now: int) -> None:
-        times, labels = self.emitter.emit(now)
-        _tag(labels, self.tags, self.ledger.flows, int(self.done >= self.ledger.opens))
+        if self.calls:
+            self.add(*zip(*self.calls, strict=True))
+            self.calls, self.switched = [], True
+        born, labels = self.emitter.emit(now)
+        flows, measured = self.ledger.flows, int(self.done >= self.ledger.opens)
+        if self.rules is None:
+            enter_plainly(labels, self.circuits, flows, measured)
+            train = Train(born, born, labels)
+        else:
+            times = np.empty_like(born)
+            kept = enter(born, labels, times, self.circuits, self.rules, flows, measured)
+            train = Train(times, born, labels).part(slice(kept))
         self.done = now
-        self.output.put(Train(times, times, labels), now)
+        self.output.put(self._let_go(train) if self.shapes else train, now)
+        if self.switched and (ended := self.emitter.copies["stop"] <= now).any():
+            self.ledger.add_adaptation(self.emitter.copies[ended], self.circuits["tag"][ended])
+            self.emitter.copies, self.circuits = self.emitter.copies[~ended], self.circuits[~ended]
 
+    def _let_go(self, train: Train) -> Train:
+        """The cells whose time in the shaper is up, back in order."""
+        waiting = join([self.held, train])
+        due = waiting.time < self.done
+        self.held, train = waiting.part(~due), waiting.part(due)
+        return train.part(np.lexsort((train.tag >> FLOW_SHIFT, train.time)))
 
-@kernel
-def _tag(labels: Array, tags: Array, flows: Array, measured: int) -> None:
-    """Turn the emitter's labels into tags, in place, and count the cells as offered."""
-    for index in range(len(labels)):
-        tag = tags[uint64(labels[index] >> 1)]
-        labels[index] = tag | (labels[index] & PACKET_END)
-        flows[uint64(tag >> FLOW_SHIFT)].offered += measured
+    def collect_adaptation(self) -> None:
+        self.ledger.add_adaptation(self.emitter.copies, self.circuits["tag"])

@@ -6,12 +6,12 @@ import numpy as np
 import simpy
 from numpy import uint64
 
-from atmsim.kernels import Array, kernel
+from atmsim.kernels import Array, helper, kernel
 from atmsim.network.blueprint import PortSpec
 from atmsim.network.delays import DELAY_FIELDS, Delays, bin_of, bins_for
 from atmsim.network.ledger import LOST, Ledger
 from atmsim.network.stage import Channel, Stage
-from atmsim.trains import Train, merge
+from atmsim.trains import EMPTY, Train, merge
 from atmsim.units import NEVER
 
 _METER = np.dtype([("offered", "i8"), ("lost", "i8"), *DELAY_FIELDS])
@@ -35,8 +35,9 @@ class Port(Stage):
         self.inputs: list[Channel] = []
         self.outputs: list[Channel] = []
         self.next_of = np.zeros(len(ledger.flows), np.int16)  # each flow's place in `outputs`
+        self.packets_end: Array | None = None  # which flows with packets end here, if any do
         self.recording: list[tuple[Train, Array]] | None = None
-        self.free = 0  # when the line will have sent all cells admitted so far
+        self.free = 0  # when the line will have sent all cells whose turn has been settled
         self.received = self.passed_on = 0
         self.start_measuring()
 
@@ -44,12 +45,30 @@ class Port(Stage):
         self.meter = np.zeros(1, _METER)
         self.meter["least"] = NEVER
         self.levels = np.zeros((self.spec.buffer + 1, 2), np.int64)
-        self.histogram = np.zeros(bins_for(self.spec.buffer, 1), np.int64)
+        self.histogram = np.zeros(bins_for(self.spec.longest_wait, self.cell), np.int64)
         self.first_backlog = self.backlog
 
     @property
+    def queued(self) -> int:
+        """Cells whose turn is not yet settled. In order of arrival, it always is."""
+        return 0
+
+    def waiting(self) -> Train:
+        """Those cells."""
+        return EMPTY
+
+    @property
     def backlog(self) -> int:
-        return max(self.free - self.done, 0)
+        return max(self.free - self.done, 0) + self.queued * self.cell
+
+    def serve(self, arrivals: Train) -> tuple[Train, Array]:
+        """The cells whose fate is now known, and when each reaches the next node, or LOST."""
+        due = np.empty(len(arrivals.time), np.int64)
+        self.free = _serve(
+            arrivals.time, due, self.free, self.cell, self.hop, self.spec.buffer,
+            self.meter, self.levels, self.histogram,
+        )  # fmt: skip
+        return arrivals, due
 
     def catch_up(self, now: int) -> None:
         until = min(now, *(channel.known for channel in self.inputs))
@@ -57,15 +76,13 @@ class Port(Stage):
             return
         arrivals = merge([train for c in self.inputs if len((train := c.take(until)).time)])
         self.done = until
-        due = np.empty(len(arrivals.time), np.int64)
-        self.free = _serve(
-            arrivals.time, due, self.free, self.cell, self.hop, self.spec.buffer,
-            self.meter, self.levels, self.histogram,
-        )  # fmt: skip
+        self.received += len(arrivals.time)
+        settled, due = self.serve(arrivals)
         if self.recording is not None:
-            self.recording.append((arrivals, due))
-        trains, ended = self.ledger.dispatch(arrivals, due, self.next_of, len(self.outputs))
-        self.received += len(due)
+            self.recording.append((settled, due))
+        if self.packets_end is not None:
+            self.ledger.reassemble(settled, due, self.packets_end)
+        trains, ended = self.ledger.dispatch(settled, due, self.next_of, len(self.outputs))
         self.passed_on += ended + sum(len(train.time) for train in trains)
         for channel, train in zip(self.outputs, trains, strict=True):
             channel.put(train, max(until, self.free) + self.hop)
@@ -74,7 +91,7 @@ class Port(Stage):
         """Totals since measuring began, as a READING."""
         offered, lost, waited, *_ = self.meter.item()
         busy = (offered - lost) * self.cell + self.first_backlog - self.backlog
-        return offered, lost, offered - lost, waited, busy
+        return offered, lost, self.histogram.sum(), waited, busy
 
     def waits(self) -> Delays:
         return Delays(self.histogram, self.cell, 0, *self.meter.item()[2:])
@@ -100,6 +117,14 @@ class Port(Stage):
         return Occupancy(ticks, found.copy())
 
 
+@helper
+def note_admission(levels: Array, backlog: int, cell: int) -> None:
+    """Count a cell under the number it found in the port, with its slack; see `occupancy`."""
+    found = uint64(backlog + cell - 1) // uint64(cell)
+    levels[found, 0] += 1
+    levels[found, 1] += np.int64(found) * cell - backlog
+
+
 @kernel
 def _serve(
     times: Array, due: Array, free: int, cell: int, hop: int, buffer: int,
@@ -115,9 +140,7 @@ def _serve(
             lost += 1
             continue
         due[index], free = start + hop, start + cell
-        found = uint64(wait + cell - 1) // uint64(cell)
-        levels[found, 0] += 1
-        levels[found, 1] += np.int64(found) * cell - wait
+        note_admission(levels, wait, cell)
         histogram[bin_of(wait, per_cell)] += 1
         waited += float(wait)
         squares += float(wait) * float(wait)

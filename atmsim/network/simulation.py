@@ -9,26 +9,27 @@ import simpy
 from atmsim import limits
 from atmsim.kernels import Array
 from atmsim.network.blueprint import Blueprint
+from atmsim.network.calls import CALL_READING, TRUNK_READING, Caller, CellPlane, Trunk
 from atmsim.network.delays import Delays
-from atmsim.network.ledger import FLOW_COUNTS, Ledger
+from atmsim.network.ledger import FLOW_COUNTS, PACKET_COUNTS, Ledger
 from atmsim.network.port import READING, Occupancy
 from atmsim.network.stage import CAUGHT_UP, Alarm
 from atmsim.network.wiring import build_generators, build_ports, step_ticks
-from atmsim.trains import FLOW_SHIFT, Train, join
-from atmsim.units import to_ticks
+from atmsim.trains import Train, join
+from atmsim.units import NEVER, exact_ticks, to_ticks
 
 SLICES = 100  # of the measured time, for rates over time
 BATCHES = 20  # for batch means
-ADAPTATION = ("adapted", "overflow", "waited")
+_FLOW_READING = [*((name, "i8") for name in FLOW_COUNTS + PACKET_COUNTS), ("waited", "f8")]
 
 Progress = Callable[[float], None]
 
 
 @dataclass
 class Outcome:
-    """What one replication measured. Readings are running totals, and the first is zero."""
+    """What one replication measured. Readings are running totals, from the warm-up's end on."""
 
-    readings: dict[str, Array]  # "ports" by slice and port, "flows" by batch and flow
+    readings: dict[str, Array]  # "ports", "calls" and "trunks" by slice; "flows" by batch
     occupancy: list[Occupancy]
     waits: list[Delays]
     delays: list[Delays]
@@ -39,18 +40,31 @@ class Outcome:
 class Simulation:
     def __init__(self, blueprint: Blueprint, replication: int, progress: Progress) -> None:
         self.blueprint, self.progress = blueprint, progress
-        self.opens = to_ticks(blueprint.warmup)
-        self.closes = self.opens + to_ticks(blueprint.duration)
-        self.env = simpy.Environment()
+        self.opens = exact_ticks(blueprint.warmup)
+        self.closes = self.opens + exact_ticks(blueprint.duration)
+        self.env = env = simpy.Environment()
         self.ledger = Ledger(blueprint, self.opens, self.closes)
-        self.ports = build_ports(self.env, blueprint, self.ledger)
-        self.generators = build_generators(
-            self.env, blueprint, self.ledger, self.ports, replication
-        )
+        self.ports = build_ports(env, blueprint, self.ledger)
+        by_flow = build_generators(env, blueprint, self.ledger, self.ports, replication)
+        self.generators = list(dict.fromkeys(by_flow.values()))
         self.stages = [*self.generators, *self.ports]
         self.step = step_ticks(blueprint, len(self.stages))
         for port in self.ports:
             port.recording = [] if blueprint.record else None
+        loads = (
+            zip(blueprint.trunks, blueprint.demands_by_port(), strict=True)
+            if blueprint.calls
+            else ()
+        )
+        self.trunks = [Trunk(spec, demands, blueprint) for spec, demands in loads]
+        policy, cells = blueprint.admission.make_policy(), CellPlane(self.ledger, by_flow)
+        self.callers = [
+            Caller(env, blueprint, number, replication, self.trunks, policy, cells)
+            for number in range(len(blueprint.calls))
+        ]
+        measures = blueprint.admission.measures and self.trunks and self.ports
+        self.interval = to_ticks(blueprint.admission.interval) if measures else self.closes + 1
+        self._received = [0] * len(self.ports)  # by the end of the last interval
 
     def run(self) -> Outcome:
         outcome = self.env.run(self.env.process(self._measure()))
@@ -59,41 +73,52 @@ class Simulation:
 
     def _advance(self, until: int) -> Generator[simpy.Event, None, None]:
         env = self.env
-        while env.now < until:
-            yield Alarm(env).ring(CAUGHT_UP, min(self.step, until - int(env.now)))
+        while (now := int(env.now)) < until:
+            step = min(self.step, until - now, self.interval - now % self.interval)
+            yield Alarm(env).ring(CAUGHT_UP, step)
             for stage in self.stages:
                 stage.wake()
             yield Alarm(env).ring(CAUGHT_UP)
+            if env.now % self.interval == 0:
+                self._end_interval()
             self.progress(env.now / self.closes)
             if self.blueprint.record:
                 recorded = sum(port.received for port in self.ports)
                 limits.check(recorded, limits.RECORDED_CELLS, "recorded cells", "Shorten the run.")
 
+    def _end_interval(self) -> None:
+        for port, trunk, before in zip(self.ports, self.trunks, self._received, strict=False):
+            trunk.note_interval((port.received - before) / self.blueprint.admission.interval)
+        self._received = [port.received for port in self.ports]
+
     def _measure(self) -> Generator[simpy.Event, None, Outcome]:
         yield from self._advance(self.opens)
         for port in self.ports:
             port.start_measuring()
-        adaptation_before = self._adaptation()
+        self._take_adaptation()
         span = self.closes - self.opens
-        port_readings = np.zeros((SLICES + 1, len(self.ports)), READING)
-        kept = [*FLOW_COUNTS, "waited"]
-        flow_readings = np.zeros(
-            (BATCHES + 1, len(self.ledger.flows)),
-            [(name, self.ledger.flows.dtype[name]) for name in kept],
-        )
-        for index in range(1, SLICES + 1):
+        readings = {
+            "ports": np.zeros((SLICES + 1, len(self.ports)), READING),
+            "flows": np.zeros((BATCHES + 1, len(self.ledger.flows)), _FLOW_READING),
+            "calls": np.zeros((SLICES + 1, len(self.callers)), CALL_READING),
+            "trunks": np.zeros((SLICES + 1, len(self.trunks)), TRUNK_READING),
+        }
+        for index in range(SLICES + 1):
             yield from self._advance(self.opens + span * index // SLICES)
-            port_readings[index] = [port.reading() for port in self.ports]
             if index == SLICES:
                 self._close_books()
+            readings["ports"][index] = [port.reading() for port in self.ports]
+            readings["calls"][index] = [caller.reading() for caller in self.callers]
+            readings["trunks"][index] = [(trunk.attempts, trunk.blocked) for trunk in self.trunks]
             if index * BATCHES % SLICES == 0:
-                flow_readings[index * BATCHES // SLICES] = self.ledger.flows[kept]
+                flows = self.ledger.flows[[name for name, _ in _FLOW_READING]]
+                readings["flows"][index * BATCHES // SLICES] = flows
         return Outcome(
-            {"ports": port_readings, "flows": flow_readings},
+            readings,
             [port.occupancy(span) for port in self.ports],
             [port.waits() for port in self.ports],
             self.ledger.delays(),
-            self._adaptation() - adaptation_before,
+            self._take_adaptation(),
             [
                 (join([train for train, _ in log]), np.concatenate([due for _, due in log]))
                 for port in self.ports
@@ -101,24 +126,27 @@ class Simulation:
             ],
         )
 
-    def _adaptation(self) -> Array:
-        sums = np.zeros((len(self.blueprint.flows), len(ADAPTATION)))
+    def _take_adaptation(self) -> Array:
         for generator in self.generators:
-            copies = generator.emitter.copies
-            if ADAPTATION[0] in (copies.dtype.names or ()):
-                values = np.column_stack([copies[name] for name in ADAPTATION])
-                np.add.at(sums, generator.tags >> FLOW_SHIFT, values)
-        return sums
+            generator.collect_adaptation()
+        taken, self.ledger.adaptation = self.ledger.adaptation, 0 * self.ledger.adaptation
+        return taken
 
     def _close_books(self) -> None:
         """Count the cells still on their way, and check that all others are accounted for."""
+        on_their_way = [generator.held for generator in self.generators]
         for port in self.ports:
-            for channel in port.inputs:
-                self.ledger.count(join(list(channel.trains)), "in_flight")
-            if port.done != self.closes or port.received != port.passed_on:
+            waiting = port.waiting()
+            on_their_way += [waiting, *(train for way in port.inputs for train in way.trains)]
+            if port.recording is not None:
+                port.recording.append((waiting, np.full(len(waiting.time), NEVER)))
+            if port.done != self.closes or port.received != port.passed_on + len(waiting.time):
                 raise RuntimeError(f"a fault in atmsim: port {port.spec.name} mislaid cells")
+        self.ledger.add_in_flight(join(on_their_way))
         flows = self.ledger.flows
-        missing = flows["offered"] - flows["delivered"] - flows["lost"] - flows["in_flight"]
+        missing = flows["offered"] - sum(
+            flows[n] for n in ("delivered", "lost", "discarded", "in_flight")
+        )
         if missing.any():
             name = self.blueprint.flows[np.flatnonzero(missing)[0]].name
             raise RuntimeError(f"a fault in atmsim: the cells of {name} do not add up")

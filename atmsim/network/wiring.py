@@ -9,13 +9,15 @@ import numpy as np
 import simpy
 
 from atmsim.network.blueprint import Blueprint
+from atmsim.network.entry import needs_rules, rules_of
 from atmsim.network.generator import Generator
 from atmsim.network.ledger import EXIT, Ledger
 from atmsim.network.port import Port
+from atmsim.network.scheduled_port import ScheduledPort
 from atmsim.network.stage import CAUGHT_UP, Channel
 from atmsim.randomness import stream_key
 from atmsim.sources.base import MOST_EVENTS_IN_A_STEP
-from atmsim.sources.emitter import Emitter
+from atmsim.trains import make_tag
 from atmsim.units import PICOSECONDS
 
 _TRAIN_CELLS = 16_000  # long enough to hide Python's share, short enough to stay in the cache
@@ -41,7 +43,12 @@ def build_ports(env: simpy.Environment, blueprint: Blueprint, ledger: Ledger) ->
     ranks = {
         place: rank for rank, place in enumerate(_upstream_first(feeds), CAUGHT_UP - len(feeds))
     }
-    ports = [Port(env, ranks[place], spec, ledger) for place, spec in enumerate(blueprint.ports)]
+    ports = [
+        ScheduledPort(env, ranks[place], spec, ledger, blueprint.flows)
+        if spec.discipline
+        else Port(env, ranks[place], spec, ledger)
+        for place, spec in enumerate(blueprint.ports)
+    ]
     ways = {}
     for here, there in feeds.edges:
         ways[here, there] = len(ports[here].outputs)
@@ -52,6 +59,9 @@ def build_ports(env: simpy.Environment, blueprint: Blueprint, ledger: Ledger) ->
         for here, there in itertools.pairwise(flow.route):
             ports[here].next_of[number] = ways[here, there]
         ports[flow.route[-1]].next_of[number] = EXIT
+    for port in ports:
+        if (ends_here := ledger.has_packets & (port.next_of == EXIT)).any():
+            port.packets_end = ends_here
     return ports
 
 
@@ -61,32 +71,44 @@ def build_generators(
     ledger: Ledger,
     ports: list[Port],
     replication: int,
-) -> list[Generator]:
+) -> dict[int, Generator]:
+    """The generator of each flow. Permanent flows share one where they can."""
     sharing = defaultdict(list)
     for number, flow in enumerate(blueprint.flows):
-        sharing[id(flow.source), flow.route[0]].append(number)
-    generators = []
-    for (_, first), numbers in sharing.items():
+        alone = None if flow.calls is None else number
+        sharing[id(flow.source), flow.route[0], flow.entry.shape_limit is None, alone].append(
+            number
+        )
+    counts = np.array([flow.count for flow in blueprint.flows], np.int64)
+    first_circuits = ledger.new_circuits(int(counts.sum())) + counts.cumsum() - counts
+    rules = rules_of(blueprint.flows) if any(map(needs_rules, blueprint.flows)) else None
+    generators: dict[int, Generator] = {}
+    for (_, first, unshaped, _), numbers in sharing.items():
         flows = [blueprint.flows[number] for number in numbers]
         ports[first].inputs.append(channel := Channel(ports[first]))
-        generator = Generator(env, CAUGHT_UP - len(ports) - 1, flows[0].source, channel, ledger)
-        keys = [stream_key(blueprint.seed, replication, "connection", flow.name) for flow in flows]
-        counts = [flow.count for flow in flows]
-        generator.add(
-            np.repeat(numbers, counts),
-            np.repeat(np.array(keys, np.uint64), counts),
-            np.concatenate([np.arange(count) for count in counts]),
+        own_rules = rules if any(map(needs_rules, flows)) else None
+        generator = Generator(
+            env, CAUGHT_UP - len(ports) - 1, flows[0].source, channel, ledger, own_rules
         )
-        generators.append(generator)
+        generator.shapes = not unshaped
+        keys = [stream_key(blueprint.seed, replication, "connection", flow.name) for flow in flows]
+        owners = np.repeat(numbers, counts[numbers])
+        copies = np.concatenate([np.arange(flow.count) for flow in flows])
+        tags = make_tag(owners, first_circuits[owners] + copies)
+        generator.add(np.repeat(np.array(keys, np.uint64), counts[numbers]), tags, copies)
+        generators |= dict.fromkeys(numbers, generator)
     return generators
 
 
 def step_ticks(blueprint: Blueprint, stages: int) -> int:
     """How far the clock moves at a time. It changes speed and memory, never a result."""
-    copies = sum(flow.count for flow in blueprint.flows)
+    copies = sum(flow.copies for flow in blueprint.flows)
     rate = sum(flow.mean_rate for flow in blueprint.flows) + 1e-12
-    busiest = sum(flow.count * flow.source.event_rate for flow in blueprint.flows) + 1e-12
-    cells = max(_TRAIN_CELLS * stages * rate / (rate + blueprint.hop_rate), _CELLS_A_COPY * copies)
+    busiest = sum(max(flow.copies, 1) * flow.source.event_rate for flow in blueprint.flows) + 1e-12
+    cells = max(
+        _TRAIN_CELLS * stages * rate / (rate + blueprint.hop_rate), _CELLS_A_COPY * copies, 1
+    )
     cells = blueprint.train_cells or min(cells, _MOST_CELLS_IN_A_STEP)
-    seconds = min(cells / rate, MOST_EVENTS_IN_A_STEP / busiest)
-    return min(math.ceil(seconds * PICOSECONDS), Emitter.longest_step(copies))
+    attempts = sum(c.arrivals.mean_rate for c in blueprint.calls if c.offers[0][1] is not None)
+    seconds = min(cells / rate, MOST_EVENTS_IN_A_STEP / busiest, _TRAIN_CELLS / (attempts + 1e-12))
+    return math.ceil(seconds * PICOSECONDS)

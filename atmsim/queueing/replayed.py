@@ -88,6 +88,14 @@ def pooled_capacity(samples: Iterator[Trace], buffers: Array, targets: Array) ->
     )
 
 
+def deepest(trace: Trace, rates: Array) -> Array:
+    """The most work, in cells, that a port with no limit ever holds at each of some rates."""
+    ports = np.zeros((3, -(-len(rates) // _LANES) * _LANES))
+    ports[0, : len(rates)] = rates / trace.per_second
+    _feed_unlimited(*trace.bursts, *ports)
+    return ports[2, : len(rates)]
+
+
 @helper
 def _timing(starts: Array, cells: Array, spacings: Array, burst: int) -> tuple[float, float]:
     """Ticks since the last cell of the burst before, and from this one's first cell to its last."""
@@ -136,3 +144,16 @@ def _feed_with_waits(
             ramp = min(taken, max(np.floor(room / (abs(slope) + 1e-300)) + 1, 0.0))
             level = buffers[port] - 1 - (1 - slope) / 2 if slope > 0 else 0.0
             waited[port] += ramp * (found + slope * (ramp - 1) / 2) + (taken - ramp) * level
+
+
+@kernel
+def _feed_unlimited(
+    starts: Array, cells: Array, spacings: Array, speeds: Array, work: Array, most: Array
+) -> None:
+    for burst in range(len(starts)):
+        idle, length = _timing(starts, cells, spacings, burst)
+        count = float(cells[burst])
+        for port in range(len(speeds)):
+            found = max(work[port] - idle * speeds[port], 0.0)
+            work[port] = max(found + count - length * speeds[port], 1.0)
+            most[port] = max(most[port], found + 1, work[port])

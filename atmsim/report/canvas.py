@@ -7,6 +7,7 @@ from typing import Any
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from atmsim.errors import printable
 
@@ -17,7 +18,7 @@ COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#0
 @contextmanager
 def chart(figures: dict[str, Figure], title: str, x: str, y: str, log: str = "") -> Iterator[Axes]:
     """Yield axes to draw on, then add the figure to `figures`. `log` names the logarithmic axes."""
-    style: Any = {"axes.prop_cycle": matplotlib.cycler(color=COLOURS), "font.size": 9}
+    style: Any = {"axes.prop_cycle": cycler(color=COLOURS), "font.size": 9}
     with matplotlib.rc_context(style):
         figure = Figure(figsize=(5.4, 3.5), layout="constrained")
         axes = figure.add_subplot()

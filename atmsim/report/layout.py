@@ -54,13 +54,17 @@ def show(key: str, value: Any) -> str:
         return f"{value:,}"
     if key.endswith(("utilization", "_share")):
         return f"{value:.1%}" if value >= 1e-3 or value == 0 else f"{value:.1e}"
-    if key.endswith("capacity"):
+    if key.endswith(("capacity", "goodput", "carried_rate", "scr", "pcr")):
         return show_bit_rate(value)
     if key.endswith("capacity_error"):
         return f"{value:.1%}"
-    if "clr" in key or "blocking" in key:
+    if any(word in key for word in ("clr", "blocking", "packet_loss")):
         return f"{value:.2e}".replace("e-0", "e-").replace("e+00", "") if value else "0"
-    return f"{value:,.0f}" if 1e5 <= abs(value) < 1e12 else f"{value:,.6g}"
+    return (
+        f"{value:,.0f}"
+        if (1e5 if "rate" in key else 1e3) <= abs(value) < 1e12
+        else f"{value:,.{6 if 'rate' in key else 4}g}"
+    )
 
 
 def label(key: str) -> str:
@@ -82,7 +86,21 @@ def rare(key: str, events: str, trials: str) -> Callable[[Row], str]:
 
 
 _LOSS = rare("clr", "lost", "offered")
+_BLOCKING: dict[str, Column] = {
+    "attempts": "attempts",
+    "blocked": "blocked",
+    "blocking (95%)": rare("blocking", "blocked", "attempts"),
+}
+_CARRIED: dict[str, Column] = {"in progress": "mean_active", "carried": "carried_rate"}
 _RUN: dict[str, dict[str, Column]] = {
+    "calls": {
+        "calls": "name",
+        **_BLOCKING,
+        "fell back": "fallbacks",
+        "erlangs": "offered_erlangs",
+        **_CARRIED,
+    },
+    "call_ports": {"calls at": "port", **_BLOCKING, **_CARRIED},
     "ports": {
         "port": "port",
         "load": "utilization",
@@ -100,6 +118,27 @@ _RUN: dict[str, dict[str, Column]] = {
         "mean delay": "mean_delay_s",
         "99% delay": "delay_p99_s",
         "jitter": "delay_std_s",
+    },
+    "policing": {
+        "policed": "name",
+        "offered": "offered",
+        "discarded": "discarded",
+        "tagged": "tagged",
+    },
+    "classes": {
+        "class": "category",
+        "offered": "offered",
+        "lost": "lost",
+        "loss ratio (95%)": _LOSS,
+        "mean delay": "mean_delay_s",
+        "max delay": "max_delay_s",
+    },
+    "packets": {
+        "packets of": "name",
+        "offered": "offered",
+        "lost": "lost",
+        "packet loss (95%)": rare("packet_loss", "lost", "offered"),
+        "goodput": "goodput",
     },
 }
 _MOST_LINES = 40
@@ -130,10 +169,11 @@ def _fact(key: str, value: Any) -> list[str]:
 def headline(facts: Row) -> str:
     if facts["command"] != "run":
         return printable(facts.get("name", ""))
+    policy = f", policy {printable(facts['policy'])}" if facts["policy"] else ""
     warmup = f" after {show_time(facts['warmup_s'])} of warm-up" if facts["warmup_s"] else ""
     return (
         f"{printable(facts['name'])}: {facts['replications']} × {show_time(facts['duration_s'])}"
-        f"{warmup}, seed {facts['seed']}, intervals from {facts['intervals']}"
+        f"{warmup}, seed {facts['seed']}, intervals from {facts['intervals']}{policy}"
     )
 
 
@@ -141,8 +181,20 @@ def notes(facts: Row) -> list[str]:
     return [printable(note) for note in facts.get("notes", ())]
 
 
+def _worth_showing(tables: Mapping[str, Rows]) -> dict[str, Rows]:
+    """Without tables that would only repeat another."""
+    policed = [row for row in tables["connections"] if row["discarded"] or row["tagged"]]
+    shown = {**tables, "policing": policed}
+    if not 1 < len(tables["classes"]) < len(tables["connections"]):
+        del shown["classes"]
+    if len(tables["call_ports"]) < 2:
+        del shown["call_ports"]
+    return shown
+
+
 def sheets(facts: Row, tables: Mapping[str, Rows]) -> Iterator[Sheet]:
     if facts["command"] == "run":
+        tables = _worth_showing(tables)
         yield from (
             sheet(name, tables[name], how) for name, how in _RUN.items() if tables.get(name)
         )

@@ -88,7 +88,8 @@ class Results:
         if self._findings.cells is not None:
             tables["cells"] = rows_of(self._findings.cells)
         for name, rows in tables.items():
-            write_csv(folder / f"{name}.csv", _strict(rows))
+            if rows or (folder / f"{name}.csv").exists():  # leave no table of an earlier run
+                write_csv(folder / f"{name}.csv", _strict(rows))
         write_text(folder / "results.json", self.to_json())
         return folder
 

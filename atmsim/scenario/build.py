@@ -2,77 +2,126 @@
 
 import dataclasses
 import math
-
-import networkx as nx
+from collections import defaultdict
 
 from atmsim import limits
+from atmsim.admission.load import Load
 from atmsim.errors import InputError, located
 from atmsim.network.blueprint import Blueprint, Flow, PortSpec
+from atmsim.scenario.ports import build_port
 from atmsim.scenario.routing import Edge, Router
 from atmsim.scenario.scenario import Scenario
+from atmsim.scenario.tables import Traffic
+from atmsim.scenario.traffic import build_calls, demand_of, entry_of
+
+_WITHOUT_BUFFER = ("none", "peak", "mean")  # policies that never look at it
 
 
 def build_network(scenario: Scenario) -> Blueprint:
-    """The ports and flows, with no duration yet: enough to solve."""
+    """The ports, flows and calls, with no duration yet: enough to solve."""
     with located(file=scenario.file):
-        named = len(scenario.connections)
-        limits.check(named, limits.NAMED_CONNECTIONS, "connections", "Group them with 'count'.")
-        router, places, flows = Router(scenario.graph), dict[Edge, int](), []
+        routes, trunks, with_cells = _routes(scenario)
+        flows = []
         for name, connection in scenario.connections.items():
-            with located("connections", name):
-                with located("source"):
-                    source = scenario.source(connection.source)
-                route = [places.setdefault(edge, len(places)) for edge in router.edges(connection)]
-                flows.append(Flow(name, source, tuple(route), connection.count))
-        if not flows:
-            raise InputError("there is no traffic. Add a [connections.NAME] table.")
+            with located("connections", name, "source"):
+                source = scenario.source(connection.source)
+            demand = demand_of(name, connection, source, connection.contract)
+            flows.append(
+                Flow(name, source, routes[name], connection.count, demand, entry_of(connection))
+            )
         with located("connections"):
             copies = sum(flow.count for flow in flows)
             limits.check(copies, limits.CONNECTIONS, "connections", "Lower 'count'.")
-        ports = tuple(_port(scenario.graph, edge) for edge in places)
+        calls = []
+        for name in scenario.calls:
+            with located("calls", name):
+                rate = min(trunks[place].rate for place in routes[name])
+                calls.append(build_calls(scenario, name, routes[name], rate, flows))
         run = scenario.run
-        return Blueprint(ports, tuple(flows), 0.0, run.warmup, run.seed, run.train_cells)
+        network = Blueprint(
+            trunks[:with_cells], tuple(flows), trunks, tuple(calls), scenario.admission,
+            warmup=run.warmup, seed=run.seed, train_cells=run.train_cells,
+        )  # fmt: skip
+        _check_policy(scenario, network)
+        return network
+
+
+def _routes(scenario: Scenario) -> tuple[dict[str, tuple[int, ...]], tuple[PortSpec, ...], int]:
+    """Each name's route, the ports on them, and how many of those come first as cells pass them."""
+    for name in scenario.calls.keys() & scenario.connections.keys():
+        raise InputError("is also the name of a connection. Rename one.", ("calls", name))
+    traffic: dict[str, Traffic] = {**scenario.connections, **scenario.calls}
+    if not traffic:
+        raise InputError("there is no traffic. Add a [connections.NAME] or [calls.NAME] table.")
+    limits.check(len(traffic), limits.NAMED_CONNECTIONS, "connections", "Group them with 'count'.")
+    router, places, routes = Router(scenario.graph), dict[Edge, int](), {}
+    categories, with_cells = defaultdict[Edge, set[str]](set), 0
+    for name, table in sorted(traffic.items(), key=lambda item: item[1].source is None):
+        with located("calls" if name in scenario.calls else "connections", name):
+            edges = router.edges(table)
+        routes[name] = tuple(places.setdefault(edge, len(places)) for edge in edges)
+        with_cells = len(places) if table.source else with_cells
+        for edge in edges:
+            categories[edge] |= table.categories()
+    counted = scenario.admission.policy not in _WITHOUT_BUFFER
+    trunks = tuple(
+        build_port(
+            scenario.graph, edge, categories[edge], needs_buffer=counted or place < with_cells
+        )
+        for edge, place in places.items()
+    )
+    return routes, trunks, with_cells
+
+
+def _check_policy(scenario: Scenario, network: Blueprint) -> None:
+    """Show a named policy each kind of traffic once, so that what it lacks is said now."""
+    settings = network.admission
+    if callable(settings.policy) or not network.calls:
+        return
+    policy, port = settings.make_policy(), network.trunks[0]
+    owners = {flow.demand: ("connections", flow.name) for flow in network.flows}
+    owners |= {
+        demand: ("calls", calls.name) for calls in network.calls for demand, _ in calls.offers
+    }
+    for demand, key in owners.items():
+        with located(*key):
+            if settings.policy == "measured" and demand.source is None:
+                raise InputError("policy measured needs cells to measure. Add one.", "source")
+            policy(
+                Load(port.name, port.rate, port.buffer, settings.target_clr, {demand: 1}, demand)
+            )
 
 
 def build_run(scenario: Scenario, *, record: bool = False) -> Blueprint:
     network, run = build_network(scenario), scenario.run
     with located(file=scenario.file):
         for flow in network.flows:
-            with located("connections", flow.name, "source"):
-                flow.source.check_copies(flow.count * run.replications)
+            with located("connections" if flow.calls is None else "calls", flow.name, "source"):
+                flow.source.check_copies(flow.count * run.replications if flow.calls is None else 2)
+        for calls in network.calls:
+            with located("calls", calls.name, "arrivals"):
+                calls.arrivals.check_copies(run.replications)
         with located("run", "duration"):
             duration = run.duration or _until_traces_end(network)
             seconds = duration + run.warmup
-            limits.check(seconds, limits.CELL_RUN_SECONDS, "seconds", "Use more replications.")
-            events = seconds * sum(flow.count * flow.source.event_rate for flow in network.flows)
-            limits.check(events, limits.RUN_EVENTS, "cells and changes of state", "Shorten it.")
+            longest = limits.CELL_RUN_SECONDS if network.flows else limits.CALL_RUN_SECONDS
+            limits.check(seconds, longest, "seconds", "Use more replications.")
+            events = sum(flow.copies * flow.source.event_rate for flow in network.flows)
+            events += sum(400 * calls.arrivals.event_rate for calls in network.calls)
+            events += 400 / network.admission.interval * network.admission.measures
+            limits.check(events * seconds, limits.RUN_EVENTS, "cells' worth of work", "Shorten it.")
             if record:
                 cells = seconds * network.hop_rate * run.replications
                 limits.check(cells, 2 * limits.RECORDED_CELLS, "recorded cells", "Shorten it.")
-    return dataclasses.replace(network, duration=duration, record=record)
+    return dataclasses.replace(network, duration=duration, record=record and bool(network.flows))
 
 
 def _until_traces_end(network: Blueprint) -> float:
-    lengths = [flow.source.length for flow in network.flows if flow.source.length < math.inf]
+    sources = [flow.source for flow in network.flows if flow.calls is None]
+    sources += [calls.arrivals for calls in network.calls]
+    lengths = [source.length for source in sources if source.length < math.inf]
     if not lengths:
         raise InputError('this key is missing. Add it under [run]: duration = "100 s".')
     if max(lengths) <= network.warmup:
         raise InputError("the traces end within the warm-up. Shorten run.warmup.")
     return (max(lengths) - network.warmup) * (1 + 1e-9) + 1e-9  # to take in the last cell
-
-
-def _port(graph: nx.DiGraph, edge: Edge) -> PortSpec:
-    keys, place = graph.edges[edge]["keys"], graph.edges[edge]["place"]
-    for key, example in ("rate", '"OC-3"'), ("buffer", "100"):
-        if key not in keys:
-            problem = f"port {'>'.join(edge)} has no {key}. Add one, such as {key} = {example}."
-            raise InputError(problem, (*place, key))
-    with located(*place):
-        port = PortSpec(*edge, **{"delay": 0.0, **keys})
-        limits.check(
-            port.buffer / port.rate + port.delay,
-            limits.PORT_DELAY_SECONDS,
-            "seconds of delay through a full buffer",
-            "Check the rate, the buffer and the delay.",
-        )
-    return port

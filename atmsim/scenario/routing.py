@@ -5,7 +5,7 @@ import itertools
 import networkx as nx
 
 from atmsim.errors import InputError, Key, suggest
-from atmsim.scenario.tables import Routed
+from atmsim.scenario.tables import Traffic
 
 Edge = tuple[str, str]
 
@@ -17,7 +17,7 @@ class Router:
         self.graph = graph
         self._paths: dict[str, dict[str, tuple[float, list[str]]]] = {}
 
-    def edges(self, traffic: Routed) -> list[Edge]:
+    def edges(self, traffic: Traffic) -> list[Edge]:
         ends = {"from": traffic.origin, "to": traffic.destination}
         if traffic.route is not None:
             return self._given(traffic.route, ends)

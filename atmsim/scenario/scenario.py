@@ -7,9 +7,10 @@ from typing import Annotated, Any, Self
 import networkx as nx
 from pydantic import BeforeValidator, Field, PlainValidator, PrivateAttr, model_validator
 
+from atmsim.admission.policies import Admission
 from atmsim.errors import InputError, located, suggest
 from atmsim.files import PathLike, read_toml
-from atmsim.scenario.tables import Connection, Link, Run, Topology
+from atmsim.scenario.tables import Calls, Connection, Link, Run, Topology
 from atmsim.scenario.topology import build_graph
 from atmsim.schema import Name, Table
 from atmsim.sources.base import Source
@@ -36,6 +37,8 @@ class Scenario(Table):
     topology: Annotated[Topology | None, BeforeValidator(_topology_table)] = None
     links: dict[Name, Link] = {}  # noqa: RUF012 (pydantic copies defaults)
     connections: dict[Name, Connection] = {}  # noqa: RUF012
+    calls: dict[Name, Calls] = {}  # noqa: RUF012
+    admission: Admission = Field(default_factory=Admission)
     _file: Path | None = PrivateAttr(None)
     _graph: nx.DiGraph = PrivateAttr()
 

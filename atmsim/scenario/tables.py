@@ -1,13 +1,15 @@
 """The tables of a scenario file."""
 
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from atmsim import limits
+from atmsim.admission.contracts import Category, Contract
 from atmsim.errors import InputError
-from atmsim.schema import Count, Name, PositiveTime, RateWithUnit, Table, Time, Whole
+from atmsim.schema import Count, Name, PositiveTime, Rate, RateWithUnit, Table, Time, Whole
+from atmsim.sources.laws import LawOrName
 
 Buffer = Annotated[Count, Field(le=limits.BUFFER)]
 
@@ -26,6 +28,12 @@ class LinkKeys(Table):
     rate: RateWithUnit | None = None
     buffer: Buffer | None = None
     delay: Time | None = None
+    scheduler: Literal["fifo", "priority", "wrr"] | None = None
+    weights: dict[Category, Annotated[Count, Field(le=10**6)]] | None = None
+    class_buffers: dict[Category, Buffer] | None = None
+    tagged_threshold: Whole | None = None
+    packet_discard: Literal["none", "partial", "early"] | None = None
+    early_threshold: Count | None = None
 
 
 class Link(LinkKeys):
@@ -45,14 +53,49 @@ class Topology(LinkKeys):
         return self
 
 
-class Routed(Table):
-    """Traffic between two nodes, by the shortest path or by a given route."""
+class Traffic(Table):
+    """What connections and calls share: a route, cells, and a contract and how it is enforced."""
 
     origin: Name | None = Field(None, alias="from")
     destination: Name | None = Field(None, alias="to")
     route: tuple[Name, ...] | None = None
+    source: Name | None = None
+    contract: Contract | None = None
+    police: Literal["off", "discard", "tag"] = "off"
+    shape: bool = False
+    shape_limit: Annotated[Time, Field(le=limits.DAY)] = 10.0
+    packet: Annotated[Count, Field(le=65_535)] | None = None  # bytes
+
+    @model_validator(mode="after")
+    def _check_enforcement(self) -> Self:
+        for key, wanted in ("police", self.police != "off"), ("shape", self.shape):
+            if wanted and not (self.contract and self.contract.pcr):
+                raise InputError("needs a contract with a pcr. Add one.", key)
+        return self
+
+    def categories(self) -> set[str]:
+        """Traffic without a contract is queued as UBR."""
+        return {self.contract.category if self.contract else "ubr"}
 
 
-class Connection(Routed):
+class Connection(Traffic):
     source: Name
     count: Whole = 1
+
+
+class Calls(Traffic):
+    arrivals: Any  # a source's name, or a rate
+    holding: PositiveTime | None = None
+    holding_law: LawOrName | None = None
+    fallback: Contract | None = None
+    fallback_source: Name | None = None
+    reserve: Rate = 0.0
+
+    @model_validator(mode="after")
+    def _check_fallback(self) -> Self:
+        if self.fallback_source and not (self.fallback and self.source):
+            raise InputError("needs both a source and a fallback contract.", "fallback_source")
+        return self
+
+    def categories(self) -> set[str]:
+        return super().categories() | ({self.fallback.category} if self.fallback else set())

@@ -14,6 +14,7 @@ from atmsim.kernels import Array
 from atmsim.randomness import stream_key
 from atmsim.schema import Table
 from atmsim.sources.emitter import ALONE, STATE_MARK_BITS, Emitter, Engine
+from atmsim.sources.envelope import Envelope
 from atmsim.units import NANOSECONDS, NEVER, PICOSECONDS, parse_time, to_ticks
 
 # A step of time is short enough that even with all copies at their busiest it has no more events.
@@ -55,6 +56,16 @@ class Source(Table):
         """Seconds until the source runs out."""
         return math.inf
 
+    @property
+    def has_packets(self) -> bool:
+        """Whether the source marks the last cell of each AAL5 packet."""
+        return False
+
+    @property
+    def envelope(self) -> Envelope | None:
+        """The source as bounds on loss see it, if they can. Cache it: it is a key of theirs."""
+        return None
+
     @abstractmethod
     def engine(self, per_second: int) -> Engine:
         """The kernel and its parameters, for a clock with this many ticks a second."""
@@ -78,7 +89,7 @@ class Source(Table):
         seconds = min(
             16_384 / max(self.mean_rate, 1e-12), MOST_EVENTS_IN_A_STEP / max(self.event_rate, 1e-12)
         )
-        step = min(math.ceil(seconds * per_second), Emitter.longest_step(1, STATE_MARK_BITS))
+        step = math.ceil(seconds * per_second)
         while (following := int(emitter.copies["time"][0])) < until:
             emitter.now = following
             ticks, marks = emitter.emit(min(following + step, until))

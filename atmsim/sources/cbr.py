@@ -1,12 +1,16 @@
 """Constant bit rate."""
 
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from atmsim.kernels import Array, Record, helper, kernel
 from atmsim.randomness import Random, uniform
 from atmsim.schema import PositiveRate, Time
 from atmsim.sources.base import Source
 from atmsim.sources.emitter import CELL, Cursor, Engine, Event, Window, advance_copies, after
+from atmsim.sources.envelope import Bucket, Envelope
 from atmsim.units import spacing_ticks, to_ticks
 
 
@@ -24,6 +28,12 @@ class CBR(Source):
     @property
     def peak_rate(self) -> float:
         return self.rate
+
+    @cached_property
+    def envelope(self) -> Envelope | None:
+        """Copies with one given phase are not independent, as bounds take them to be."""
+        steady = Envelope(np.zeros((1, 1)), np.array([self.rate]), "even", (Bucket(self.rate, 1),))
+        return steady if self.phase is None else None
 
     def engine(self, per_second: int) -> Engine:
         phase = -1 if self.phase is None else to_ticks(self.phase, per_second)

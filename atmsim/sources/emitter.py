@@ -97,15 +97,21 @@ class Emitter:
         new["random"] = seeded_states(np.asarray(keys, uint64), new["number"])
         self.copies = np.concatenate([self.copies, new])
 
-    @staticmethod
-    def longest_step(copies: int, mark_bits: int = 1) -> int:
-        """The most ticks that one `emit` can cover and still pack its keys."""
-        return 1 << (62 - copies.bit_length() - mark_bits)
-
     def emit(self, until: int) -> tuple[Array, Array]:
         """The times of all cells up to `until`, in order, and `row << mark_bits | mark` of each."""
-        origin, self.now = self.now, until
         shift = len(self.copies).bit_length() + self.mark_bits
+        pieces: list[Array] = []
+        while self.now < until or not pieces:
+            # A key has only so many bits for time, so skip to the next event and stay within them.
+            if (until - self.now) >> (62 - shift):
+                live = self.copies["time"][self.copies["time"] < self.copies["stop"]]
+                self.now = min(int(live.min(initial=until)), until)
+            pieces.append(self._emit(min(until, self.now + (1 << (62 - shift))), shift))
+        block = pieces[0] if len(pieces) == 1 else np.hstack(pieces)
+        return block[0], block[1]
+
+    def _emit(self, until: int, shift: int) -> Array:
+        origin, self.now = self.now, until
         row = count = 0
         while row < len(self.copies):
             if count == len(self._keys):
@@ -119,7 +125,7 @@ class Emitter:
             sort_keys(keys, self._spare, (until - origin).bit_length() + shift)
         block = np.empty((2, count), np.int64)
         _unpack(keys, origin, shift, block[0], block[1])
-        return block[0], block[1]
+        return block
 
 
 @kernel

@@ -53,6 +53,30 @@ class Law(Table):
         }
         return get_args(LawName).index(self.law), float(parameter.get(self.law, 0))
 
+    @property
+    def is_mild(self) -> bool:
+        """Whether the law varies no more than the exponential, out to its tail."""
+        number, parameter = self.code()
+        return number < GAMMA or (number == GAMMA and parameter >= 1)
+
+    def capped_mean(self, cap: Array) -> Array:
+        """The mean of the lesser of a value and `cap`."""
+        from scipy.special import gammainc, gammaincc, ndtr
+
+        number, a = self.code()
+        cap = np.maximum(cap, 1e-300)
+        if number == CONSTANT:
+            return np.minimum(cap, 1)
+        if number == UNIFORM:
+            return np.minimum(cap, 1 + a) - np.clip(cap - 1 + a, 0, 2 * a) ** 2 / (4 * a)
+        if number == LOGNORMAL:
+            return ndtr(np.log(cap) / a - a / 2) + cap * ndtr(-np.log(cap) / a - a / 2)
+        if number == PARETO:
+            least = 1 - 1 / a
+            return np.where(cap < least, cap, 1 - (least / np.maximum(cap, least)) ** (a - 1) / a)
+        a = a or 1  # the exponential is a gamma
+        return gammainc(a + 1, a * cap) + cap * gammaincc(a, a * cap)
+
 
 LawOrName = Annotated[
     Law, BeforeValidator(lambda value: {"law": value} if isinstance(value, str) else value)

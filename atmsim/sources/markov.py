@@ -24,6 +24,7 @@ from atmsim.sources.emitter import (
     advance_copies,
     later,
 )
+from atmsim.sources.envelope import Envelope
 
 Rates = Annotated[tuple[Rate, ...], FromArray]
 Row = Annotated[tuple[Number, ...], FromArray]
@@ -62,6 +63,10 @@ class MarkovSource(Source):
     @cached_property
     def time_scale(self) -> float:
         return chains.memory_time(*self.matrices())
+
+    @cached_property
+    def envelope(self) -> Envelope:
+        return Envelope(*self.matrices(), "poisson")
 
     def details(self) -> dict[str, Any]:
         generator, rates = self.matrices()

@@ -1,15 +1,19 @@
 """The Markov on-off source with constant spacing."""
 
+from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
 from pydantic import model_validator
 
 from atmsim.errors import InputError
 from atmsim.kernels import Array, Record, helper, kernel
 from atmsim.randomness import Random, exponential, uniform
 from atmsim.schema import PositiveTime
+from atmsim.sources import chains
 from atmsim.sources.base import Source
 from atmsim.sources.emitter import CELL, Cursor, Engine, Event, Window, advance_copies, after, later
+from atmsim.sources.envelope import Bucket, Envelope
 from atmsim.units import spacing_ticks
 
 
@@ -49,6 +53,13 @@ class OnOff(Source):
     @property
     def time_scale(self) -> float:
         return self.activity * self.mean_off
+
+    @cached_property
+    def envelope(self) -> Envelope:
+        generator = chains.as_generator(np.array([[0, 1 / self.mean_on], [1 / self.mean_off, 0]]))
+        return Envelope(
+            generator, np.array([self.peak_rate, 0]), "even", (Bucket(self.peak_rate, 1),)
+        )
 
     def details(self) -> dict[str, Any]:
         return {"activity": self.activity, "mean_burst_cells": self.mean_on / self.gap}

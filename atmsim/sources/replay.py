@@ -72,6 +72,10 @@ class Replay(Source, ReadOptions):
     def length(self) -> float:
         return math.inf if self.repeat else self._loaded.span
 
+    @property
+    def has_packets(self) -> bool:
+        return self._loaded.has_packets
+
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | ({} if self.file else {"trace": self._loaded.name})
 

@@ -14,6 +14,7 @@ from atmsim.sources import chains, three_level_stages
 from atmsim.sources.base import Source
 from atmsim.sources.bursts import most_events
 from atmsim.sources.emitter import Engine
+from atmsim.sources.envelope import Bucket, Envelope
 from atmsim.sources.laws import Law, LawOrName
 from atmsim.sources.markov import Row
 from atmsim.units import parse_time
@@ -145,6 +146,18 @@ class ThreeLevel(Source):
     @property
     def heavy_tailed(self) -> bool:
         return any(law.law == "pareto" and law.code()[1] <= 2 for law in self.laws("gap"))
+
+    @cached_property
+    def envelope(self) -> Envelope | None:
+        """Exponential stays and gaps are worse than its own, unless it has batches or long tails.
+
+        Copies that are given a state to start in keep step with each other, and have none.
+        """
+        mild = all(law.is_mild for law in self.laws("gap"))
+        if not mild or self.max_per_unit > 1 or self.start:
+            return None
+        least = max(self.time_unit or 0, self.min_gap or 0)
+        return Envelope(*self.matrices(), "poisson", (Bucket(1 / least, 1),) if least else ())
 
     def burst_rate(self, window: float | str) -> float:
         """Equations 13 to 16: the highest mean rate over a window, on any possible path."""

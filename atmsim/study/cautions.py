@@ -104,7 +104,7 @@ def _about_phases(blueprint: Blueprint, pool: Pool) -> Iterator[str]:
 
 
 def _about_sources(blueprint: Blueprint, pool: Pool, connections: Rows) -> Iterator[str]:
-    flows = [flow for flow in blueprint.flows if flow.count]
+    flows = [flow for flow in blueprint.flows if flow.copies]
     sample = blueprint.duration / (BATCHES if pool.by_batches else 1)
     slow = {
         flow.name: flow.source.time_scale
@@ -131,7 +131,16 @@ def _about_sources(blueprint: Blueprint, pool: Pool, connections: Rows) -> Itera
     yield from naming(
         "The traffic of {} ends before the run does, which dilutes utilization and the loss of "
         "other traffic. Shorten run.duration, or set repeat = true on the trace.",
-        (flow.name for flow in flows if flow.source.length < 0.95 * end),
+        (flow.name for flow in flows if flow.count and flow.source.length < 0.95 * end),
+    )
+    yield from naming(
+        "The shaper of {} dropped cells that would have waited past shape_limit; they count as "
+        "discarded. Raise the contract's rates.",
+        (
+            flow.name
+            for flow, row in zip(blueprint.flows, connections, strict=True)
+            if flow.entry.shape_limit is not None and row["discarded"]
+        ),
     )
     yield from naming(
         "The adaptation FIFO of {} dropped cells before they were offered; see fifo_overflow.",

@@ -17,7 +17,8 @@ class Pool:
         self.adaptation = first.adaptation
         self.recordings = [first.recording]
         self.summed_waits = _batch_waits(first)  # time waited and cells started, by batch and port
-        self._totals = {kind: [readings[-1]] for kind, readings in first.readings.items()}
+        self.summed_active = first.readings["calls"]["active"]
+        self._totals = {kind: [_gain(readings)] for kind, readings in first.readings.items()}
 
     @classmethod
     def of(cls, outcomes: Iterable[tuple[int, Outcome]]) -> "Pool":
@@ -43,8 +44,9 @@ class Pool:
         self.adaptation = self.adaptation + outcome.adaptation
         self.recordings.append(outcome.recording)
         self.summed_waits = self.summed_waits + _batch_waits(outcome)
+        self.summed_active = self.summed_active + outcome.readings["calls"]["active"]
         for kind, readings in outcome.readings.items():
-            self._totals[kind].append(readings[-1].copy())
+            self._totals[kind].append(_gain(readings))
 
     @property
     def replications(self) -> int:
@@ -66,6 +68,13 @@ class Pool:
         if self.by_batches:
             return _batches(self.first.readings[kind][name])
         return np.array([total[name] for total in self._totals[kind]], float)
+
+
+def _gain(readings: Array) -> Array:
+    gain = readings[-1].copy()
+    for name in gain.dtype.names:
+        gain[name] -= readings[0][name]
+    return gain
 
 
 def _batches(readings: Array) -> Array:

@@ -4,37 +4,55 @@ from functools import partial
 
 from atmsim.network.blueprint import Blueprint
 from atmsim.network.simulation import Progress, simulate
-from atmsim.study import summary
+from atmsim.study import call_summary, summary
+from atmsim.study.call_cautions import call_cautions
 from atmsim.study.cautions import cautions
 from atmsim.study.findings import Findings
 from atmsim.study.pooling import Pool
 from atmsim.study.workers import completed, worker_count
 
+_CELL_TABLES = {
+    "ports": summary.port_rows,
+    "connections": summary.connection_rows,
+    "classes": summary.class_rows,
+    "packets": summary.packet_rows,
+    "queues": summary.queue_rows,
+    "delays": summary.delay_rows,
+    "timeline": summary.timeline_rows,
+}
+
 
 def replicate(blueprint: Blueprint, count: int, workers: int | None, progress: Progress) -> Pool:
     tasks = [partial(simulate, blueprint, number) for number in range(count)]
-    work = count * blueprint.hop_rate * (blueprint.warmup + blueprint.duration)
+    work = count * blueprint.work
     return Pool.of(completed(tasks, worker_count(workers, count, work), progress))
 
 
 def findings(blueprint: Blueprint, pool: Pool) -> Findings:
     tables = {
-        "ports": summary.port_rows(blueprint, pool),
-        "connections": summary.connection_rows(blueprint, pool),
-        "queues": summary.queue_rows(blueprint, pool),
-        "delays": summary.delay_rows(blueprint, pool),
-        "timeline": summary.timeline_rows(blueprint, pool),
+        name: rows(blueprint, pool) if blueprint.flows else []
+        for name, rows in _CELL_TABLES.items()
     }
+    tables |= {"calls": [], "call_ports": [], "call_timeline": []}
+    warnings: list[str] = []
+    if blueprint.flows:
+        warnings += cautions(blueprint, pool, tables["ports"], tables["connections"])
+    if blueprint.calls:
+        tables["calls"] = call_summary.call_rows(blueprint, pool)
+        tables["call_ports"] = call_summary.call_port_rows(blueprint, pool, tables["calls"])
+        tables["call_timeline"] = call_summary.call_timeline_rows(blueprint, pool)
+        warnings += call_cautions(blueprint, pool, tables["calls"])
     facts = {
         "seed": blueprint.seed,
         "duration_s": blueprint.duration,
         "warmup_s": blueprint.warmup,
         "replications": pool.replications,
         "intervals": "batch means" if pool.by_batches else "replications",
+        "policy": blueprint.admission.name if blueprint.calls else None,
     }
     return Findings(
         facts,
         tables,
-        list(cautions(blueprint, pool, tables["ports"], tables["connections"])),
+        warnings,
         summary.cell_columns(blueprint, pool) if blueprint.record else None,
     )

@@ -1,19 +1,22 @@
 """The tables of a run: flat rows, with times in seconds."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from atmsim.admission.contracts import CATEGORIES
 from atmsim.kernels import Array
 from atmsim.network.blueprint import Blueprint
 from atmsim.network.delays import Delays
-from atmsim.network.ledger import FLOW_COUNTS, LOST
-from atmsim.network.simulation import SLICES
+from atmsim.network.ledger import FLOW_COUNTS, LOST, PACKET_COUNTS
+from atmsim.network.simulation import BATCHES, SLICES
 from atmsim.study.findings import Rows, rows_of
 from atmsim.study.intervals import Estimate, proportion, ratio
 from atmsim.study.pooling import Pool
-from atmsim.trains import FLOW_SHIFT, NUMBER_MASK, NUMBER_SHIFT
-from atmsim.units import PICOSECONDS
+from atmsim.trains import CIRCUIT_MASK, CIRCUIT_SHIFT, FLOW_SHIFT, TAGGED
+from atmsim.units import NEVER, PICOSECONDS
 
 _QUANTILES = {"p50": 0.5, "p99": 0.99, "p999": 0.999}
 _MOST_QUEUE_ROWS = 2_000  # for each port; longer queues are listed in bands
@@ -25,6 +28,11 @@ def with_interval(name: str, estimate: Estimate, suffix: str = "") -> dict[str, 
         f"{name}{end}{suffix}": part
         for end, part in zip(("", "_low", "_high"), estimate, strict=True)
     }
+
+
+def sample_ticks(blueprint: Blueprint, pool: Pool) -> float:
+    """The length of each of the pool's samples."""
+    return blueprint.duration * PICOSECONDS / (BATCHES if pool.by_batches else 1)
 
 
 def _spread(what: str, delays: Delays) -> dict[str, float]:
@@ -49,7 +57,7 @@ def port_rows(blueprint: Blueprint, pool: Pool) -> Rows:
     offered, lost, started, waited, busy = (
         pool.samples("ports", name) for name in ("offered", "lost", "started", "waited", "busy")
     )
-    span = blueprint.duration * PICOSECONDS / (len(busy) if pool.by_batches else 1)
+    span = sample_ticks(blueprint, pool)
     totals = {name: pool.total("ports", name).astype(int) for name in ("offered", "lost")}
     columns = {
         "port": [port.name for port in blueprint.ports],
@@ -66,29 +74,70 @@ def port_rows(blueprint: Blueprint, pool: Pool) -> Rows:
     return [row | _spread("wait", at) for row, at in zip(rows_of(columns), pool.waits, strict=True)]
 
 
-def connection_rows(blueprint: Blueprint, pool: Pool) -> Rows:
-    offered, lost, delivered, waited = (
-        pool.samples("flows", name) for name in ("offered", "lost", "delivered", "waited")
+def _fates(blueprint: Blueprint, pool: Pool, grouped: Callable[[Array], Array]) -> dict[str, Any]:
+    """What became of the cells of flows, which `grouped` may add up along its last axis."""
+    offered, discarded, lost, delivered, waited = (
+        pool.samples("flows", name)
+        for name in ("offered", "discarded", "lost", "delivered", "waited")
     )
-    totals = {name: pool.total("flows", name) for name in FLOW_COUNTS}
-    fixed = np.array([delays.fixed for delays in pool.delays])
-    delay = Estimate(*((fixed + wait) / PICOSECONDS for wait in ratio(waited, delivered)))
+    delays = (waited + delivered * [each.fixed for each in pool.delays]) / PICOSECONDS
+    totals = {name: grouped(pool.total("flows", name)) for name in FLOW_COUNTS}
+    return {
+        **totals,
+        **with_interval("clr", proportion(grouped(lost), grouped(offered - discarded))),
+        **with_interval("mean_delay", ratio(grouped(delays), grouped(delivered)), "_s"),
+        "throughput": totals["delivered"] / (blueprint.duration * pool.replications),
+        "note": _loss_notes(totals["lost"], totals["offered"] - totals["discarded"]),
+    }
+
+
+def connection_rows(blueprint: Blueprint, pool: Pool) -> Rows:
     adapted, overflow, fifo_wait = pool.adaptation.T
     columns = {
         "name": [flow.name for flow in blueprint.flows],
+        "category": [flow.demand.category for flow in blueprint.flows],
         "count": [flow.count for flow in blueprint.flows],
-        **totals,
-        "discarded": np.zeros(len(fixed), int),
-        "tagged": np.zeros(len(fixed), int),
-        **with_interval("clr", proportion(lost, offered)),
-        **with_interval("mean_delay", delay, "_s"),
-        "throughput": totals["delivered"] / (blueprint.duration * pool.replications),
+        **_fates(blueprint, pool, lambda values: values),
         "fifo_overflow": overflow.astype(int),
         "mean_fifo_delay_s": fifo_wait / np.maximum(adapted, 1) / PICOSECONDS,
-        "note": _loss_notes(totals["lost"], totals["offered"]),
     }
     return [
         row | _spread("delay", at) for row, at in zip(rows_of(columns), pool.delays, strict=True)
+    ]
+
+
+def class_rows(blueprint: Blueprint, pool: Pool) -> Rows:
+    """End to end, for each service category."""
+    categories = np.array([flow.demand.category for flow in blueprint.flows])
+    used = [name for name in CATEGORIES if name in categories]
+    members = categories[:, None] == np.array(used)
+    longest = [(d.fixed + d.most) / PICOSECONDS if d.count else np.nan for d in pool.delays]
+    return rows_of(
+        {
+            "category": used,
+            **_fates(blueprint, pool, lambda values: values @ members),
+            "max_delay_s": [np.fmax.reduce(np.compress(mine, longest)) for mine in members.T],
+        }
+    )
+
+
+def packet_rows(blueprint: Blueprint, pool: Pool) -> Rows:
+    """A packet is lost if any of its cells is, in the network or at its edge."""
+
+    def lost(counts: Callable[[str, str], Array]) -> Array:
+        offered, delivered, in_flight = (counts("flows", name) for name in PACKET_COUNTS[:3])
+        return offered - delivered - in_flight
+
+    estimate = proportion(lost(pool.samples), pool.samples("flows", "packets_offered"))
+    columns = {
+        "name": [flow.name for flow in blueprint.flows],
+        **{name.removeprefix("packets_"): pool.total("flows", name) for name in PACKET_COUNTS[:3]},
+        "lost": lost(pool.total),
+        **with_interval("packet_loss", estimate),
+        "goodput": pool.total("flows", "good_cells") / (blueprint.duration * pool.replications),
+    }
+    return [
+        row for row, flow in zip(rows_of(columns), blueprint.flows, strict=True) if flow.has_packets
     ]
 
 
@@ -134,21 +183,26 @@ def timeline_rows(blueprint: Blueprint, pool: Pool) -> Rows:
 
 
 def cell_columns(blueprint: Blueprint, pool: Pool) -> dict[str, Array]:
-    """The recording: each cell at each port, from time 0. A lost cell has no departure."""
+    """The recording: each cell at each port, from time 0, in order of arrival."""
     names = np.array([flow.name for flow in blueprint.flows], object)
-    parts = [
-        {
-            "replication": np.full(len(due), replication + 1),
-            "port": np.full(len(due), port.name, object),
-            "name": names[train.tag >> FLOW_SHIFT],
-            "copy": (train.tag >> NUMBER_SHIFT & NUMBER_MASK) + 1,
-            "born_s": train.born / PICOSECONDS,
-            "arrival_s": train.time / PICOSECONDS,
-            "departure_s": np.where(
-                due == LOST, np.nan, (due - port.hop_ticks + port.cell_ticks) / PICOSECONDS
-            ),
-        }
-        for replication, recording in enumerate(pool.recordings)
-        for port, (train, due) in zip(blueprint.ports, recording, strict=True)
-    ]
+    counts = np.array([flow.count for flow in blueprint.flows])
+    first_circuits, parts = counts.cumsum() - counts, []
+    for replication, recording in enumerate(pool.recordings, start=1):
+        for port, (train, due) in zip(blueprint.ports, recording, strict=True):
+            flows, sent = train.tag >> FLOW_SHIFT, (due != LOST) & (due != NEVER)
+            part = {
+                "replication": np.full(len(due), replication),
+                "port": np.full(len(due), port.name, object),
+                "name": names[flows],
+                "copy": (train.tag >> CIRCUIT_SHIFT & CIRCUIT_MASK) - first_circuits[flows] + 1,
+                "born_s": train.born / PICOSECONDS,
+                "arrival_s": train.time / PICOSECONDS,
+                "departure_s": np.where(
+                    sent, (due - port.hop_ticks + port.cell_ticks) / PICOSECONDS, np.nan
+                ),
+                "lost": due == LOST,
+                "tagged": train.tag & TAGGED > 0,
+            }
+            order = np.lexsort((flows, train.time))
+            parts.append({column: values[order] for column, values in part.items()})
     return {column: np.concatenate([part[column] for part in parts]) for column in parts[0]}

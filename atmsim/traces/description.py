@@ -74,7 +74,7 @@ def trace_cautions(trace: Trace) -> Iterator[str]:
     if abs(last - first) > max(0.25 * quarters.mean(), 5 * quarters.mean() ** 0.5):
         rates = [4 * count / trace.span for count in (first, last)]
         yield (
-            f"The mean drifts, from {rates[0]:,.6g} cells/s in the first quarter to {rates[1]:,.6g} "
-            "in the last. A stationary model takes that for slow variation; consider the busy "
-            "part alone."
+            f"The mean drifts, from {rates[0]:,.6g} cells/s in the first quarter to "
+            f"{rates[1]:,.6g} in the last. A stationary model takes that for slow variation; "
+            "consider the busy part alone."
         )

@@ -5,7 +5,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from plain_model import PlainNetwork
+from plain_model import CATEGORIES, PlainNetwork
 
 import atmsim
 
@@ -29,7 +29,15 @@ SOURCES = {
 }
 
 
-def random_scenario(seed):
+CONTRACTS = [
+    {"category": "cbr", "pcr": 250},
+    {"category": "rt-vbr", "pcr": 1000, "scr": 125, "mbs": 4},
+    {"category": "nrt-vbr", "pcr": 500, "cdvt": "3 ms", "scr": 200, "mbs": 3},
+    {"category": "ubr", "pcr": 333, "cdvt": "1 ms"},
+]
+
+
+def random_scenario(seed, *, features=False):
     """A ring with chords. Round numbers make many events simultaneous."""
     random = np.random.default_rng(seed)
 
@@ -59,35 +67,93 @@ def random_scenario(seed):
         for number, route in enumerate(round_the_ring * (seed % 3 > 0) + anywhere)
     }
     run = {"duration": "200 ms", "warmup": pick(0, "40 ms"), "seed": seed}
-    return atmsim.Scenario(run=run, sources=SOURCES, links=links, connections=connections)
+    scenario = atmsim.Scenario(run=run, sources=SOURCES, links=links, connections=connections)
+    return with_features(scenario, pick) if features else scenario
+
+
+def with_features(scenario, pick):
+    """Add calls, contracts, policers, shapers, packets, schedulers and discard rules."""
+
+    def entry():
+        return {
+            "contract": pick(*CONTRACTS),
+            "police": pick("off", "discard", "tag", "tag"),
+            "shape": pick(False, False, True),
+            "shape_limit": pick("10 ms", "1 s"),
+            "packet": pick(None, 40, 100, 200),
+        }
+
+    def queueing():
+        return {
+            "buffer": pick(12, 20),
+            "scheduler": pick("fifo", "priority", "wrr"),
+            "weights": {"cbr": pick(1, 3), "ubr": pick(1, 2)},
+            "class_buffers": pick(None, {"ubr": 5}, dict.fromkeys(CATEGORIES, 8)),
+            "tagged_threshold": pick(None, 0, 2),
+            "packet_discard": pick("none", "partial", "early"),
+        }
+
+    def calls():
+        return entry() | {
+            "arrivals": pick(60, "in_step", "batches"),
+            "holding": pick("4 ms", "20 ms"),
+            "holding_law": pick("exponential", "constant"),
+            "source": pick(None, *SOURCES),
+            "route": pick(["n0", "n1"], ["n0", "n1", "n2"], ["n2", "n1", "n0"]),
+            "fallback": pick(None, {"category": "cbr", "pcr": 100}),
+            "reserve": pick(0, 0, 200),
+        }
+
+    return scenario.with_changes(
+        {
+            f"links.{name}": link.given() | pick({}, queueing(), queueing())
+            for name, link in scenario.links.items()
+        }
+        | {
+            f"connections.{name}": c.given() | {"count": pick(0, 1, 1)} | entry()
+            for name, c in scenario.connections.items()
+        }
+        | {
+            "calls": {"x": calls(), "y": calls()},
+            "admission.policy": pick("none", "peak", "mean", "mean"),
+        }
+    )
 
 
 def assert_same_cells(plain, results):
+    """Calls are told apart by their times alone, as the two number them differently."""
+    flows = plain.blueprint.flows
+    permanent = {flow.name: flow.count > 0 for flow in flows}
     for port in plain.ports:
-        got = results.cells.query("port == @port.spec.name")
-        ticks = (got[["born_s", "arrival_s", "departure_s"]] * 1e12).round()
-        leaves = [
-            "lost" if np.isnan(tick) else tick if tick < plain.closes else None
-            for tick in ticks.departure_s
-        ]
-        assert list(
-            zip(got.name, got["copy"], ticks.born_s, ticks.arrival_s, leaves, strict=True)
-        ) == [
+        got = results.cells[results.cells.port == port.spec.name]
+        born, arrival, departure = (
+            (got[["born_s", "arrival_s", "departure_s"]] * 1e12).round().to_numpy().T
+        )
+        start = departure - port.spec.cell_ticks
+        start[~(start < plain.closes)] = -1
+        copies = got["copy"] * got.name.map(permanent)
+        assert sorted(
+            zip(arrival, got.name, copies, born, start, got.lost, got.tagged, strict=True)
+        ) == sorted(
             (
-                plain.blueprint.flows[visit.cell.flow].name,
-                visit.cell.copy + 1,
-                visit.cell.born,
                 visit.arrival,
-                "lost" if visit.lost else visit.departure,
+                flows[visit.cell.flow].name,
+                (visit.cell.copy + 1) * permanent[flows[visit.cell.flow].name],
+                visit.cell.born,
+                -1 if visit.start is None else visit.start,
+                visit.lost,
+                visit.cell.tagged,
             )
             for visit in port.visits
-        ]
+        )
 
 
 def assert_same_port_figures(plain, results):
     for port, row in zip(plain.ports, results.ports.itertuples(), strict=True):
         visits = [visit for visit in port.visits if visit.arrival >= plain.opens]
         assert (row.offered, row.lost) == (len(visits), sum(visit.lost for visit in visits))
+        if port.rules and (waits := [v.start - v.arrival for v in visits if v.start is not None]):
+            assert row.mean_wait_s == pytest.approx(np.mean(waits) / 1e12)
         spent = Counter()
         for (since, held), (until, _) in itertools.pairwise([*port.lengths, (plain.closes, 0)]):
             if until > plain.opens:
@@ -102,7 +168,7 @@ def assert_same_connection_figures(plain, results):
     for number, row in enumerate(results.connections.itertuples()):
         cells = [cell for cell in plain.cells if cell.flow == number and cell.born >= plain.opens]
         fates = Counter(cell.fate for cell in cells)
-        assert row.offered == len(cells)
+        assert (row.offered, row.tagged) == (len(cells), sum(cell.tagged for cell in cells))
         for fate in "delivered", "lost", "discarded", "in_flight":
             assert getattr(row, fate) == fates[fate], fate
         if delays := [cell.delay / 1e12 for cell in cells if cell.fate == "delivered"]:
@@ -111,9 +177,28 @@ def assert_same_connection_figures(plain, results):
             assert got == pytest.approx(expected, abs=1e-10)
 
 
-@pytest.mark.parametrize("seed", range(30))
+def assert_same_packets_and_calls(plain, results):
+    names = [flow.name for flow in plain.blueprint.flows]
+    for row in results.packets.itertuples():
+        ends = [
+            c for c in plain.cells if c.last and names[c.flow] == row.name and c.born >= plain.opens
+        ]
+        good = [cell for cell in ends if cell.completes_packet]
+        assert (row.offered, row.delivered) == (len(ends), len(good))
+        assert row.in_flight == sum(cell.fate == "in_flight" for cell in ends)
+        assert row.goodput * 0.2 == pytest.approx(sum(len(cell.packet) for cell in good))
+    for row in results.calls.itertuples():
+        calls = [call for spec, *call in plain.admitted if spec.name == row.name]
+        choices = [choice for choice, start, _ in calls if start >= plain.opens]
+        assert (row.attempts, row.fallbacks) == (plain.attempts[row.name], sum(choices))
+        assert row.attempts - row.blocked == len(choices)
+        held = sum(np.ptp(np.clip(span, plain.opens, plain.closes)) for _, *span in calls)
+        assert row.mean_active == pytest.approx(held / (plain.closes - plain.opens))
+
+
+@pytest.mark.parametrize("seed", range(60))
 def test_every_cell_and_figure_agrees_at_any_train_length(seed):
-    scenario = random_scenario(seed)
+    scenario = random_scenario(seed, features=seed >= 20)
     plain = PlainNetwork(scenario)
     tables = []
     for train_cells in None, 1, 7:
@@ -123,6 +208,7 @@ def test_every_cell_and_figure_agrees_at_any_train_length(seed):
     assert tables[0] == tables[1] == tables[2]
     assert_same_port_figures(plain, results)
     assert_same_connection_figures(plain, results)
+    assert_same_packets_and_calls(plain, results)
 
 
 def test_long_trains_give_the_same_results_as_short_ones():

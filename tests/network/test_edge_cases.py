@@ -104,7 +104,7 @@ def test_adding_traffic_leaves_other_traffic_as_it_was():
 
 
 def test_the_run_notices_a_cell_that_goes_missing(monkeypatch):
-    monkeypatch.setattr(ledger.Ledger, "count", lambda *_: None)
+    monkeypatch.setattr(ledger.Ledger, "add_in_flight", lambda *_: None)
     scenario = one_link(atmsim.CBR(rate=100), rate="T1", buffer=5, link={"delay": 1}, duration=2)
     two_hops = {
         "links.m": {"from": "b", "to": "c", "rate": "T1", "buffer": 5},

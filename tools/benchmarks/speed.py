@@ -4,7 +4,7 @@ import time
 
 import atmsim
 from benchmarks.rivals import Timing, ns3, plain_simpy
-from benchmarks.workloads import workloads
+from benchmarks.workloads import shipped, workloads
 
 REPEATS = 3
 
@@ -37,3 +37,6 @@ def report() -> None:
             print(f"  {name} skipped: ATMSIM_TEST_DATA must hold topologies/Atmnet.gml")
         else:
             line(name, timed(scenario))
+    began = time.process_time()
+    attempts = atmsim.run(shipped("trunk_group", 3e7)).calls.attempts.sum()
+    print(f"  {'calls alone':36}{attempts / (time.process_time() - began):,.0f} attempts/s")

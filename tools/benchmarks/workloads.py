@@ -60,5 +60,6 @@ def workloads() -> Iterator[tuple[str, atmsim.Scenario | None]]:
     flows = random.random(99) / 5
     many = atmsim.CMPP(circulant=[-flows.sum(), *flows], rates=random.gamma(2, 500, 100))
     yield "20 sources of 100 states", one_link(many, 1, 20, 3e7)
+    yield "access node, 950 calls in progress", shipped("access_node", 1000)
     path = Path(os.environ.get("ATMSIM_TEST_DATA", "")) / "topologies" / "Atmnet.gml"
     yield "Atmnet backbone, round its rings", backbone(path) if path.is_file() else None

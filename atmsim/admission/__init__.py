@@ -1,0 +1,1 @@
+"""Contracts, and admission policies: plain functions of the load on a port."""

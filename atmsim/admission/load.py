@@ -1,0 +1,60 @@
+"""What a policy is shown."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from atmsim.admission.contracts import CategoryName, Contract
+from atmsim.errors import InputError
+from atmsim.sources.base import Source
+from atmsim.sources.envelope import Envelope
+
+
+@dataclass(frozen=True, eq=False)
+class Demand:
+    """What one call or connection asks of each port on its route. Rates are cells a second."""
+
+    name: str
+    source: Source | None
+    contract: Contract | None
+    enforced: bool = False  # whether cells beyond the contract are kept out of the network
+
+    @property
+    def category(self) -> CategoryName:
+        return self.contract.category if self.contract else "ubr"
+
+    @cached_property
+    def best_effort(self) -> bool:
+        """A UBR contract is promised nothing, and reserves nothing."""
+        return self.contract is not None and self.contract.category == "ubr"
+
+    @cached_property
+    def peak_rate(self) -> float:
+        """The contract's PCR, or else the source's own."""
+        return (self.contract and self.contract.pcr) or self._own().peak_rate
+
+    @cached_property
+    def mean_rate(self) -> float:
+        """The contract's SCR or PCR, or else the source's own."""
+        return (self.contract and (self.contract.scr or self.contract.pcr)) or self._own().mean_rate
+
+    @cached_property
+    def by_contract(self) -> Envelope | None:
+        return self.contract.envelope() if self.contract else None
+
+    def _own(self) -> Source:
+        if self.source is None:
+            raise InputError("the policy needs a rate. Give a contract with a pcr, or a source.")
+        return self.source
+
+
+@dataclass(slots=True)
+class Load:
+    """A port as it would be if the call were admitted. Valid only during the policy's call."""
+
+    port: str
+    capacity: float  # cells a second, less any that are reserved against the call's class
+    buffer: int  # cells; with a queue for each class, the least of those that are not UBR
+    target_clr: float
+    demands: dict[Demand, int]  # how many there are of each, the new call included
+    request: Demand
+    measured_rate: float = 0.0  # without the new call

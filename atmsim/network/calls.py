@@ -1,0 +1,168 @@
+"""Calls: attempts, admission on each port of the route, holding and release."""
+
+from collections import deque
+from collections.abc import Generator, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import simpy
+
+from atmsim import limits
+from atmsim.admission.load import Demand, Load
+from atmsim.admission.policies import Policy
+from atmsim.network import generator
+from atmsim.network.blueprint import Blueprint, CallClass, PortSpec
+from atmsim.network.ledger import Ledger
+from atmsim.network.stage import Alarm
+from atmsim.randomness import stream_key
+from atmsim.sources.laws import Sampler
+from atmsim.trains import make_tag
+from atmsim.units import NANOSECONDS, NEVER, PICOSECONDS
+
+CALL_READING = np.dtype(
+    [
+        (name, "f8")
+        for name in ("attempts", "blocked", "fallbacks", "held", "held_fallback", "active")
+    ]
+)
+TRUNK_READING = np.dtype([("attempts", "f8"), ("blocked", "f8")])
+_TICKS = PICOSECONDS // NANOSECONDS  # calls are timed in nanoseconds, to reach years
+_AFTER_RELEASES = 2  # the rank of the first class's attempts; SimPy's timeouts have 1
+
+Process = Generator[simpy.Event, None, None]
+
+
+class Trunk:
+    """A port as admission control sees it."""
+
+    def __init__(self, spec: PortSpec, demands: dict[Demand, int], blueprint: Blueprint) -> None:
+        self.rate, settings = spec.rate, blueprint.admission
+        first = next(iter(demands))
+        self.load = Load(
+            spec.name, spec.rate, spec.assured_buffer, settings.target_clr, demands, first
+        )
+        self.attempts = self.blocked = 0
+        self.measures = settings.measures
+        # Each past interval's rate, less the declared rates of the calls admitted before it.
+        self._past: deque[float] = deque(maxlen=settings.intervals)
+        self._declared = self._declared_before = 0.0
+        self._highest = sum(n * d.source.mean_rate for d, n in demands.items() if d.source)
+
+    def accepts(self, demand: Demand, reserve: float, policy: Policy) -> bool:
+        load = self.load
+        load.request, load.capacity = demand, self.rate - reserve
+        load.measured_rate = self._highest + self._declared
+        load.demands[demand] += 1
+        fits = policy(load)
+        load.demands[demand] -= 1
+        return fits
+
+    def reserve(self, demand: Demand) -> None:
+        self.load.demands[demand] += 1
+        if self.measures and demand.source and not demand.best_effort:
+            self._declared += demand.mean_rate
+
+    def note_interval(self, rate: float) -> None:
+        """Calls that an interval saw only in part, or not at all, count at their declared rates."""
+        self._past.append(rate - self._declared_before)
+        self._highest, self._declared_before = max(self._past), self._declared
+
+
+class CellPlane(NamedTuple):
+    """Where a class's admitted calls send their cells."""
+
+    ledger: Ledger
+    generators: dict[int, generator.Generator]  # by flow
+
+
+class Caller:
+    """The process that makes one class's attempts, and starts a process for each call admitted."""
+
+    def __init__(
+        self, env: simpy.Environment, blueprint: Blueprint, number: int, replication: int,
+        trunks: list[Trunk], policy: Policy, cells: CellPlane,
+    ) -> None:  # fmt: skip
+        self.env, self.policy, self.cells = env, policy, cells
+        self.spec: CallClass = blueprint.calls[number]
+        self.route = [trunks[place] for place in self.spec.route]
+        self.keys = {
+            purpose: stream_key(blueprint.seed, replication, purpose, self.spec.name)
+            for purpose in ("attempts", "holding", "cells")
+        }
+        self.attempts = self.blocked = self.fallbacks = 0
+        # By offer: calls in progress, and their time so far less `active` times the time now.
+        self.active, self._held = [0, 0], [0, 0]
+        self._spare: deque[tuple[int, int, int]] = deque()  # when free, circuit, times used
+        flow = self.spec.offers[0][1]
+        shaping = 0 if flow is None else blueprint.flows[flow].entry.shape_limit or 0
+        self._rest = int(shaping * PICOSECONDS) + 1  # a circuit is reused once its shaper is empty
+        env.process(self._attempt(_AFTER_RELEASES + number))
+
+    def schedule(self, until: int) -> Iterator[tuple[int, int]]:
+        """Each attempt's time and holding time. Neither depends on what is admitted."""
+        spec = self.spec
+        holding = Sampler(list(spec.holding_laws), self.keys["holding"])
+        for times, states in spec.arrivals.events(self.keys["attempts"], until, NANOSECONDS):
+            states = np.minimum(states, len(spec.holding) - 1)
+            lengths = np.clip(holding.draw(states) * spec.holding[states] * NANOSECONDS, 1, NEVER)
+            for time, length in zip(
+                times.tolist(), lengths.round().astype(np.int64).tolist(), strict=True
+            ):
+                yield time * _TICKS, length * _TICKS
+
+    def _attempt(self, rank: int) -> Process:
+        env, now = self.env, 0
+        for number, (time, holding) in enumerate(
+            self.schedule(self.cells.ledger.closes // _TICKS + 1)
+        ):
+            yield Alarm(env).ring(rank, time - now)
+            now = time
+            if (choice := self._admit()) is not None:
+                env.process(self._call(number, choice, now, holding))
+
+    def _admit(self) -> int | None:
+        """The first offer that every port accepts. Nothing is reserved until all have."""
+        self.attempts += 1
+        for trunk in self.route:
+            trunk.attempts += 1
+        for choice, (demand, _) in enumerate(self.spec.offers):
+            refusing = [
+                t for t in self.route if not t.accepts(demand, self.spec.reserve, self.policy)
+            ]
+            if not refusing:
+                for trunk in self.route:
+                    trunk.reserve(demand)
+                self.fallbacks += choice
+                return choice
+        self.blocked += 1
+        for trunk in refusing:
+            trunk.blocked += 1
+        return None
+
+    def _call(self, number: int, choice: int, now: int, holding: int) -> Process:
+        demand, flow = self.spec.offers[choice]
+        self.active[choice] += 1
+        self._held[choice] -= now
+        if self.active[choice] > limits.CONNECTIONS:
+            limits.check(self.active[choice], limits.CONNECTIONS, "calls at once", "Offer fewer.")
+        if flow is not None:
+            free = self._spare and self._spare[0][0] <= now
+            _, circuit, uses = (
+                self._spare.popleft() if free else (0, self.cells.ledger.new_circuits(1), 0)
+            )
+            copy = self.keys["cells"], make_tag(flow, circuit, uses), number
+            self.cells.generators[flow].calls.append((*copy, now, min(now + holding, NEVER)))
+        yield self.env.timeout(holding)
+        self.active[choice] -= 1
+        self._held[choice] += now + holding
+        for trunk in self.route:
+            trunk.load.demands[demand] -= 1
+        if flow is not None:
+            self._spare.append((now + holding + self._rest, circuit, uses + 1))
+
+    def reading(self) -> tuple[int, ...]:
+        """Totals since time 0, as a CALL_READING."""
+        held = (
+            past + n * int(self.env.now) for past, n in zip(self._held, self.active, strict=True)
+        )
+        return self.attempts, self.blocked, self.fallbacks, *held, sum(self.active)

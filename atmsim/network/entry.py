@@ -1,0 +1,117 @@
+"""Where a flow enters the network: its cells are put into packets, shaped and policed."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy import uint64
+
+from atmsim.admission.contracts import Gcra
+from atmsim.kernels import Array, Record, helper, kernel
+from atmsim.network.blueprint import Flow
+from atmsim.trains import FLOW_SHIFT, PACKET_END, PACKET_START, SERIAL_MASK, SERIAL_SHIFT, TAGGED
+from atmsim.units import to_ticks
+
+_OFF, _DISCARD, _TAG = range(3)
+_NO_SHAPER = -1
+_RULES = np.dtype(
+    [(name, "i8") for name in (*Gcra._fields, "police", "shape_limit", "packet_cells", "packets")]
+)
+# One for each copy. The pairs are the theoretical arrival times of the peak and sustained buckets.
+CIRCUIT = np.dtype(
+    [
+        ("tag", "i8"),
+        ("shaper", "i8", (2,)),
+        ("policer", "i8", (2,)),
+        ("sent", "i8"),
+        ("in_packet", "i8"),
+    ]
+)
+
+
+def needs_rules(flow: Flow) -> bool:
+    return flow.has_packets or flow.entry.police != "off" or flow.entry.shape_limit is not None
+
+
+def rules_of(flows: Sequence[Flow]) -> Array:
+    return np.array(
+        [
+            (
+                *(flow.demand.contract.gcra() if flow.demand.contract else Gcra(0, 0, 0, 0)),
+                ("off", "discard", "tag").index(flow.entry.police),
+                _NO_SHAPER if flow.entry.shape_limit is None else to_ticks(flow.entry.shape_limit),
+                flow.entry.packet_cells,
+                flow.has_packets,
+            )
+            for flow in flows
+        ],
+        _RULES,
+    )
+
+
+@helper
+def _earliest(buckets: Array, rules: Record, cdvt: int) -> int:
+    """The first instant at which a cell conforms to both buckets."""
+    return max(buckets[0], buckets[1] - rules.burst_tolerance) - cdvt
+
+
+@helper
+def _fill(buckets: Array, rules: Record, time: int) -> None:
+    buckets[0] = max(buckets[0], time) + rules.peak_increment
+    buckets[1] = max(buckets[1], time) + rules.sustained_increment
+
+
+@helper
+def _packet_flags(circuit: Record, rules: Record, label: int) -> int:
+    flags = (circuit.sent & SERIAL_MASK) << SERIAL_SHIFT | PACKET_START * (circuit.in_packet == 0)
+    circuit.sent += 1
+    circuit.in_packet += 1
+    if circuit.in_packet == rules.packet_cells or (not rules.packet_cells and label & PACKET_END):
+        circuit.in_packet = 0
+        return flags | PACKET_END
+    return flags
+
+
+@kernel
+def enter(
+    born: Array, labels: Array, times: Array,
+    circuits: Array, all_rules: Array, flows: Array, measured: int
+) -> int:  # fmt: skip
+    """Apply each flow's rules. Cells that pass are moved up in the arrays; returns how many.
+
+    `labels` become tags, and `times` are when the cells leave their shapers.
+    """
+    kept = 0
+    for index in range(len(born)):
+        circuit, time = circuits[uint64(labels[index] >> 1)], born[index]
+        tag = circuit.tag
+        rules, flow = all_rules[uint64(tag >> FLOW_SHIFT)], flows[uint64(tag >> FLOW_SHIFT)]
+        flow.offered += measured
+        if rules.packets:
+            tag |= _packet_flags(circuit, rules, labels[index])
+            flow.packets_offered += measured * (tag & PACKET_END)
+        if rules.shape_limit != _NO_SHAPER:
+            time = max(time, _earliest(circuit.shaper, rules, 0))
+            if time - born[index] > rules.shape_limit:
+                flow.discarded += measured
+                continue
+            _fill(circuit.shaper, rules, time)
+        if rules.police != _OFF:
+            if time >= _earliest(circuit.policer, rules, rules.cdvt):
+                _fill(circuit.policer, rules, time)
+            elif rules.police == _TAG:
+                flow.tagged += measured
+                tag |= TAGGED
+            else:
+                flow.discarded += measured
+                continue
+        times[uint64(kept)], born[uint64(kept)], labels[uint64(kept)] = time, born[index], tag
+        kept += 1
+    return kept
+
+
+@kernel
+def enter_plainly(labels: Array, circuits: Array, flows: Array, measured: int) -> None:
+    """As `enter`, for flows without rules."""
+    for index in range(len(labels)):
+        labels[index] = tag = circuits[uint64(labels[index] >> 1)].tag
+        flows[uint64(tag >> FLOW_SHIFT)].offered += measured

@@ -1,0 +1,86 @@
+"""From the tables of connections and calls to flows and classes of calls."""
+
+from typing import Any
+
+import numpy as np
+
+from atmsim import limits
+from atmsim.admission.contracts import Contract
+from atmsim.admission.load import Demand
+from atmsim.errors import InputError, located, suggest, warn
+from atmsim.kernels import Array
+from atmsim.network.blueprint import CallClass, Entry, Flow
+from atmsim.scenario.scenario import Scenario
+from atmsim.scenario.tables import Calls, Traffic
+from atmsim.sources.base import Source
+from atmsim.sources.laws import Law
+from atmsim.sources.markov import Poisson
+from atmsim.sources.three_level import ThreeLevel
+from atmsim.traces.trace import aal5_cells
+
+
+def demand_of(
+    name: str, table: Traffic, source: Source | None, contract: Contract | None
+) -> Demand:
+    return Demand(name, source, contract, enforced=table.police == "discard" or table.shape)
+
+
+def entry_of(table: Traffic) -> Entry:
+    cells = int(aal5_cells(np.array(table.packet))) if table.packet else 0
+    return Entry(table.police, table.shape_limit if table.shape else None, cells)
+
+
+def build_calls(
+    scenario: Scenario, name: str, route: tuple[int, ...], port_rate: float, flows: list[Flow]
+) -> CallClass:
+    """The class, whose flows are added to `flows`. `port_rate` is the least on its route."""
+    table = scenario.calls[name]
+    with located("arrivals"):
+        arrivals = _arrivals(scenario, table.arrivals)
+    holding, laws, rates = _holding(name, table, arrivals)
+    erlangs = float(rates @ holding)
+    choices = [(name, "source", table.contract)]
+    if table.fallback:
+        key = "fallback_source" if table.fallback_source else "source"
+        choices.append((f"{name} (fallback)", key, table.fallback))
+    offers: list[tuple[Demand, int | None]] = []
+    for label, key, contract in choices:
+        with located(key):
+            source = scenario.source(given) if (given := getattr(table, key)) else None
+        demand = demand_of(label, table, source, contract)
+        offers.append((demand, len(flows) if source else None))
+        if source is not None:
+            in_progress = erlangs / len(choices)
+            if scenario.admission.policy != "none" and not demand.best_effort:
+                in_progress = min(in_progress, port_rate / (source.mean_rate or 1e-12))
+            flows.append(Flow(label, source, route, 0, demand, entry_of(table), in_progress))
+            if source.length < 5 * holding.max():
+                warn(f"Calls of {name} can outlast their trace and fall silent. Set repeat = true.")
+    if scenario.admission.policy == "none":
+        limits.check(erlangs, limits.CONNECTIONS, "calls at once", "Offer fewer or shorter calls.")
+    return CallClass(name, arrivals, holding, laws, rates, route, tuple(offers), table.reserve)
+
+
+def _arrivals(scenario: Scenario, given: Any) -> Source:
+    if isinstance(given, str) and given in scenario.sources:
+        return scenario.sources[given]
+    if isinstance(given, str) and given.strip()[:1].isalpha():
+        cure = f'{suggest(given, scenario.sources)} Or give a rate, such as "3 /min".'
+        raise InputError(f"there is no source '{given}'. {cure}")
+    try:
+        return Poisson(rate=given)
+    except InputError as error:
+        raise InputError(error.problem) from None
+
+
+def _holding(name: str, table: Calls, arrivals: Source) -> tuple[Array, tuple[Law, ...], Array]:
+    """Mean holding times, their laws and the attempts a second: by state, or one for all."""
+    if isinstance(arrivals, ThreeLevel) and arrivals.durations is not None:
+        if table.holding is None:
+            laws = [table.holding_law or law for law in arrivals.laws("duration")]
+            return arrivals.durations, tuple(laws), arrivals.time_shares * arrivals.state_rates
+        warn(f"calls.{name}.holding is used in place of the mean_duration of its arrivals.")
+    if table.holding is None:
+        raise InputError('this key is missing. Add the mean, such as "3 min".', "holding")
+    law = table.holding_law or Law(law="exponential")
+    return np.array([table.holding]), (law,), np.array([arrivals.mean_rate])

@@ -1,0 +1,37 @@
+"""A source as the bounds on loss see it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+from atmsim.kernels import Array
+from atmsim.sources import chains
+
+
+class Bucket(NamedTuple):
+    """No span of t seconds holds more than `depth + rate * t` cells."""
+
+    rate: float
+    depth: float
+
+
+@dataclass(frozen=True, eq=False)
+class Envelope:
+    """A Markov-modulated rate that is at least as bursty as a source, with the same mean.
+
+    Cells come at that rate at random, or evenly. With "none", only the buckets bound them, and
+    the chain serves where a model is needed all the same.
+    """
+
+    generator: Array
+    rates: Array
+    cells: Literal["poisson", "even", "none"]
+    buckets: tuple[Bucket, ...] = ()
+
+    @cached_property
+    def shares(self) -> Array:
+        return chains.stationary(self.generator)
+
+    @cached_property
+    def mean_rate(self) -> float:
+        return float(self.shares @ self.rates)

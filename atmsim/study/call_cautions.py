@@ -1,0 +1,67 @@
+"""Reasons not to trust a run's figures about calls and admission."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from atmsim.admission.load import Load
+from atmsim.network.blueprint import Blueprint
+from atmsim.network.simulation import BATCHES
+from atmsim.study.call_summary import unblocked_mean
+from atmsim.study.cautions import naming
+from atmsim.study.findings import Rows
+from atmsim.study.pooling import Pool
+from atmsim.units import show_time
+
+
+def call_cautions(blueprint: Blueprint, pool: Pool, rows: Rows) -> Iterator[str]:
+    times = blueprint.warmup + blueprint.duration * np.linspace(0, 1, 1001)
+    yield from naming(
+        "A run starts with no calls, and those of {} were still building up, so blocking and load "
+        "are too low. Make run.warmup several holding times.",
+        (c.name for c in blueprint.calls if unblocked_mean(c, times).mean() < 0.98 * c.erlangs),
+    )
+    sample = blueprint.duration / (BATCHES if pool.by_batches else 1)
+    memories = {c.name: max(c.holding.max(), c.arrivals.time_scale) for c in blueprint.calls}
+    slow = {name: memory for name, memory in memories.items() if sample < 3 * memory < np.inf}
+    needed = 3 * max(slow.values(), default=0) * blueprint.duration / sample
+    yield from naming(
+        "The run is too short to trust: calls of {} come and go too few times in it. "
+        f"Make run.duration at least {show_time(needed)}.",
+        slow,
+    )
+    yield from naming(
+        "The run is too short to trust the blocking of {}: its interval is too wide. Lengthen it.",
+        (
+            row["name"]
+            for row in rows
+            if row["blocked"] and row["blocking_high"] - row["blocking_low"] > 1.5 * row["blocking"]
+        ),
+    )
+    yield from _about_admission(blueprint)
+
+
+def _about_admission(blueprint: Blueprint) -> Iterator[str]:
+    settings = blueprint.admission
+    if "policy" not in settings.model_fields_set:
+        yield "No admission.policy is set, so every call is admitted."
+    if settings.policy == "none" or callable(settings.policy):
+        return
+    policy, full, exposed = settings.make_policy(), [], []
+    for port, demands in zip(blueprint.trunks, blueprint.demands_by_port(), strict=True):
+        assured = [demand for demand in demands if not demand.best_effort]
+        loads = (
+            Load(port.name, port.rate, port.assured_buffer, settings.target_clr, demands, demand)
+            for demand in [demand for demand in assured if demands[demand]][:1]
+        )
+        full += [port.name for load in loads if not policy(load)]
+        if assured and not port.has_classes and any(d.best_effort and d.source for d in demands):
+            exposed.append(port.name)
+    yield from naming(
+        "The permanent connections alone are more than the policy allows on {}.", full
+    )
+    yield from naming(
+        "UBR reserves nothing, yet shares one queue with other classes at {}, so the policy cannot "
+        'protect them. Set scheduler = "priority".',
+        exposed,
+    )

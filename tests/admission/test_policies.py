@@ -1,0 +1,175 @@
+import math
+
+import numpy as np
+import pytest
+from scipy import linalg, optimize, stats
+from support import MMPP_A, VOICE, calls_on_link
+
+import atmsim
+from atmsim.admission.contracts import Contract
+from atmsim.queueing.bandwidth import effective_bandwidth
+from atmsim.queueing.chernoff import chernoff_loss
+
+LINK = 1.5e6 / 424
+TALK = atmsim.OnOff(mean_on=0.35, mean_off=0.65, gap=0.012)
+VBR = {"category": "rt-vbr", "pcr": 84, "scr": 40, "mbs": 100}
+
+
+def overloaded(policy, *, seconds=2000, source=VOICE, keys=None, **admission):
+    calls = {"voice": {"arrivals": 10, "holding": 30, "source": "s", **(keys or {})}}
+    admission = {"target_clr": 1e-4} | admission
+    scenario = calls_on_link(
+        "1.5 Mbit/s",
+        calls,
+        sources={"s": source},
+        policy=policy,
+        admission=admission,
+        duration=seconds,
+        warmup=60,
+    )
+    return atmsim.run(scenario)
+
+
+def test_effective_and_chernoff_meet_the_target_with_more_calls_than_peak_and_mean_breaks_it():
+    runs = {policy: overloaded(policy) for policy in ("peak", "effective", "chernoff", "mean")}
+    most = {policy: run.call_timeline.active.max() for policy, run in runs.items()}
+    assert (
+        most["peak"]
+        == int(LINK * 0.012)
+        < most["effective"]
+        < most["chernoff"]
+        < most["mean"]
+        == 121
+    )
+    assert runs["effective"].ports.clr_high[0] < 1e-4 > runs["chernoff"].ports.clr_high[0]
+    assert runs["mean"].ports.clr_low[0] > 1e-2
+
+
+def test_the_effective_bandwidth_of_a_fluid_is_guerins():
+    scale = math.log(1e6) * 0.35 * 0.65 / 0.012
+    exact = (scale - 100 + math.sqrt((scale - 100) ** 2 + 4 * 100 * 0.35 * scale)) / (
+        2 * scale * 0.012
+    )
+    assert effective_bandwidth(TALK.envelope, 100, 1e-6) == pytest.approx(exact)
+    contract = Contract(category="rt-vbr", pcr=1 / 0.012, scr=0.35 / 0.012, mbs=29)
+    assert effective_bandwidth(contract.envelope(), 100, 1e-6) == pytest.approx(exact, rel=2e-3)
+
+
+def test_the_effective_bandwidth_of_poisson_cells_gives_the_decay_of_md1():
+    decay = 2.353368e-3 / 3.639231e-3  # from a buffer of 10 to one of 11, at load 0.8
+    assert effective_bandwidth(atmsim.Poisson(rate=800).envelope, 50, decay**50) == pytest.approx(
+        1000, rel=0.003
+    )
+
+
+@pytest.mark.parametrize(("count", "exact"), [(82, 7.99666e-7), (100, 7.09862e-4)])
+def test_the_chernoff_value_for_voice_is_some_forty_times_the_exact_loss(count, exact):
+    assert 30 < chernoff_loss([(VOICE.envelope, count)], LINK, 100) / exact < 46
+
+
+def test_the_chernoff_value_is_that_of_a_direct_search():
+    generator, rates = MMPP_A.matrices()
+
+    def exponent(span):
+        def negative(tilt):
+            growth = linalg.expm((generator + np.diag(rates) * math.expm1(tilt)) * span)
+            return 5 * math.log(MMPP_A.time_shares @ growth.sum(axis=1)) - tilt * (
+                20_000 * span + 300
+            )
+
+        return -optimize.minimize_scalar(negative, bounds=(0, 0.1)).fun
+
+    exact = math.exp(-optimize.minimize_scalar(exponent, bounds=(0.02, 0.5)).fun)
+    assert chernoff_loss([(MMPP_A.envelope, 5)], 20_000, 300) == pytest.approx(exact, rel=0.1)
+
+
+def test_the_chernoff_value_sees_constant_rates_queue_at_the_cell_scale():
+    spans = np.linspace(0, 1, 1000)
+    worst = stats.binom.sf(1000 * spans + 20, 950, spans).max()
+    assert worst < chernoff_loss([(atmsim.CBR(rate=1).envelope, 950)], 1000, 20) < 20 * worst
+
+
+@pytest.mark.parametrize("policy", ["effective", "chernoff"])
+def test_a_contract_alone_is_enough_to_keep_policed_traffic_under_the_target(policy):
+    run = overloaded(
+        policy,
+        source=TALK,
+        keys={"contract": VBR, "police": "discard"},
+        basis="contract",
+        seconds=500,
+    )
+    assert run.call_timeline.active.max() > LINK / 84
+    assert run.ports.clr_high[0] < 1e-4
+
+
+def test_measured_admission_holds_the_load_near_its_limit_whatever_is_declared():
+    run = overloaded(
+        "measured",
+        utilization=0.7,
+        intervals=3,
+        seconds=500,
+        source=atmsim.CBR(rate=10),
+        keys={"contract": VBR | {"scr": 12}},
+    )
+    assert 0.55 < run.ports.utilization[0] < 0.7
+    assert run.timeline.offered_rate.max() < 0.7 * LINK
+
+
+def test_measured_admission_does_not_depend_on_the_length_of_trains():
+    calls = {"c": {"arrivals": 10, "holding": 5, "source": "s"}}
+    scenario = calls_on_link(
+        "1000 cell/s", calls, sources={"s": VOICE}, policy="measured", duration=50
+    )
+    long, short = (atmsim.run(scenario, set={"run.train_cells": cells}) for cells in (None, 37))
+    assert long.calls.blocked[0] > 0
+    assert long.calls.equals(short.calls)
+    assert long.ports.equals(short.ports)
+
+
+def test_a_users_own_policy():
+    def at_most_seven(load):
+        assert (load.port, load.buffer, load.request.name) == ("a>b", 100, "voice")
+        return sum(load.demands.values()) <= 7
+
+    run = overloaded(at_most_seven, seconds=20)
+    assert (run.policy, run.call_timeline.active.max()) == ("at_most_seven", 7)
+
+
+def test_ubr_reserves_nothing_and_is_pointed_out_in_a_shared_queue():
+    calls = {
+        "data": {"arrivals": 5, "holding": 1, "source": "s", "contract": {"category": "ubr"}},
+        "voice": {"arrivals": 1, "holding": 1, "source": "s"},
+    }
+    with pytest.warns(atmsim.AtmsimWarning, match="UBR reserves nothing"):
+        run = atmsim.run(calls_on_link("100 cell/s", calls, sources={"s": VOICE}, duration=2000))
+    assert list(run.calls.blocking) == pytest.approx([0, 0.5], abs=0.04)
+
+
+@pytest.mark.parametrize(
+    ("policy", "keys", "expected"),
+    [
+        ("peak", {}, "calls.c: the policy needs a rate"),
+        ("chernov", {}, "Did you mean 'chernoff'"),
+        ("effective", {"source": "s"}, "calls.c: policy effective has no model"),
+        ("measured", {"contract": VBR}, "calls.c.source: policy measured needs cells"),
+        ("none", {"arrivals": "busy"}, "calls.c.arrivals: there is no source 'busy'"),
+        ("none", {"arrivals": "3 /week"}, "calls.c.arrivals: '/week' is not a unit"),
+        ("none", {"holding": None}, "calls.c.holding: this key is missing"),
+        ("none", {"police": "tag"}, "calls.c.police: needs a contract"),
+        ("none", {"contract": VBR | {"scr": 99}}, "calls.c.contract.scr: is above pcr"),
+        (
+            "none",
+            {"contract": {"category": "rt-vbr", "pcr": 5}},
+            "contract.scr: this key is missing",
+        ),
+        ("none", {"contract": VBR | {"category": "cbr"}}, "contract.scr: cbr has none"),
+        ("none", {"contract": VBR | {"category": "rtvbr"}}, "Did you mean 'rt-vbr'"),
+    ],
+)
+def test_mistakes_about_calls_are_found_before_the_run(policy, keys, expected):
+    calls, sources = (
+        {"c": {"arrivals": 1, "holding": 1} | keys},
+        {"s": atmsim.Pareto(rate=5, shape=2)},
+    )
+    with pytest.raises(atmsim.InputError, match=expected):
+        atmsim.run(calls_on_link("T1", calls, sources=sources, policy=policy, duration=1e-6))
