@@ -1,6 +1,5 @@
 """Fresh traffic from a fitted model, as a trace."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,9 +12,8 @@ from atmsim.sources.base import Source
 from atmsim.sources.markov import MarkovSource
 from atmsim.traces.trace import Trace
 
-_LENGTHS = 50  # of the trace, so that the sample's own noise is small beside the trace's
 _SAMPLE_CELLS = 4_000_000
-_MOST_SAMPLES = 25
+_FEWEST_SAMPLES, _MOST_SAMPLES = 2, 25
 _FLUID_STEP = 1_000  # cells in a step of counts, from which single cells no longer matter
 _FLUID_STEPS = 1_000_000
 
@@ -32,11 +30,8 @@ def cells_of(source: Source, count: int, seed: int) -> Trace:
 
 
 def samples_like(source: Source, trace: Trace) -> Iterator[Trace]:
-    """Independent samples of a model, together many times as long as its trace."""
-    size, length = (
-        (_FLUID_STEPS / 8, trace.records) if is_fluid(trace) else (_SAMPLE_CELLS, trace.cells)
-    )
-    for seed in range(min(2 + math.ceil(_LENGTHS * length / size), _MOST_SAMPLES)):
+    """Independent samples of a model. A short trace is itself too noisy to deserve many."""
+    for seed in range(min(_FEWEST_SAMPLES + trace.records // 1000, _MOST_SAMPLES)):
         if trace.step and is_fluid(trace):
             yield _counts_of(source, trace.step / 8, seed)  # short steps show a state's full rate
         else:

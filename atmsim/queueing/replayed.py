@@ -16,6 +16,7 @@ from atmsim.kernels import Array, helper, kernel
 from atmsim.traces.trace import Trace
 
 _LANES = 16  # the processor's vector loop takes ports in groups of this many
+_PRECISION = 0.007  # a standard error of capacity that is small enough
 _BURSTS_A_CALL = 2_000_000  # so that Ctrl-C is heard
 
 
@@ -66,6 +67,7 @@ def pooled_capacity(samples: Iterator[Trace], buffers: Array, targets: Array) ->
     """As `capacity`, for the loss over many samples, of which only one is held at a time.
 
     The first sets a range of rates for each buffer; the answer is interpolated between 16 of them.
+    Samples must be of one size. No more are taken once every answer is precise.
     """
     first = next(samples)
     guesses = capacity(first, buffers, targets)
@@ -74,18 +76,19 @@ def pooled_capacity(samples: Iterator[Trace], buffers: Array, targets: Array) ->
     sizes, rows = np.unique(buffers, return_inverse=True)
     spans = [guesses[buffers == size] for size in sizes]
     rates = np.array([np.geomspace(0.7 * span.min(), 1.45 * span.max(), _LANES) for span in spans])
-    lost, cells = np.zeros(rates.shape), 0
+
+    def interpolated(losses: Array) -> Array:
+        """Loss may fall exponentially or, near a peak rate, linearly. A root suits both."""
+        points = zip(-(targets**0.3), -(losses[rows] ** 0.3), rates[rows], strict=True)
+        return np.array([np.interp(*point) for point in points])
+
+    losses = []
     for sample in itertools.chain([first, second], samples):
-        lost += loss(sample, rates, sizes[:, None]) * sample.cells
-        cells += sample.cells
-    # Loss may fall exponentially or, near a peak rate, linearly. A root suits both.
-    roots = -((lost / cells) ** 0.3)
-    return np.array(
-        [
-            np.interp(-(target**0.3), roots[row], rates[row])
-            for row, target in zip(rows, targets, strict=True)
-        ]
-    )
+        losses.append(loss(sample, rates, sizes[:, None]))
+        spread = np.log([interpolated(each) for each in losses]).std(axis=0).max()
+        if len(losses) >= 4 and spread < _PRECISION * (len(losses) - 1) ** 0.5:
+            break
+    return interpolated(np.mean(losses, axis=0))
 
 
 def deepest(trace: Trace, rates: Array) -> Array:
