@@ -5,6 +5,9 @@ from .commands.fitting import fit as fit
 from .commands.generating import generate as generate
 from .commands.running import run as run
 from .commands.shipped import examples as examples
+from .commands.what_if import plan as plan
+from .commands.what_if import solve as solve
+from .commands.what_if import sweep as sweep
 from .errors import AtmsimWarning as AtmsimWarning
 from .errors import InputError as InputError
 from .report.results import Results as Results

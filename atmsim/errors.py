@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 Key = tuple[str | int, ...]
 
@@ -35,8 +36,13 @@ class AtmsimWarning(UserWarning):
     """A result needs care, or input was read in a way that the user should know of."""
 
 
+warned: ContextVar[list[str]] = ContextVar("warned")  # during the current command, for its results
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, AtmsimWarning, stacklevel=3)
+    if message not in (earlier := warned.get([])):
+        earlier.append(message)
+        warnings.warn(message, AtmsimWarning, stacklevel=3)
 
 
 @contextmanager

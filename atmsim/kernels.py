@@ -23,13 +23,21 @@ _PACKAGE = Path(__file__).parent
 
 def kernel(function: Function) -> Function:
     """Compile a loop that Python calls. The caller passes in every array that it fills."""
-    users_folder = numba.config.CACHE_DIR
-    variant = "-checked" if numba.config.BOUNDSCHECK else ""
+    return _cached(function, _OPTIONS)
+
+
+def matrix_kernel(function: Function) -> Function:
+    """A kernel that multiplies matrices, for which Numba needs its runtime."""
+    return _cached(function, _OPTIONS | {"_nrt": True})
+
+
+def _cached(function: Function, options: dict[str, Any]) -> Function:
+    users_folder, variant = numba.config.CACHE_DIR, "-checked" if numba.config.BOUNDSCHECK else ""
     numba.config.CACHE_DIR = str(_cache_root() / (_fingerprint(function.__module__) + variant))
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # nowhere to write: compile afresh in each process
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        return cast(Function, numba.njit(**options)(function))
     finally:
         numba.config.CACHE_DIR = users_folder
 

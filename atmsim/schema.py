@@ -91,17 +91,17 @@ class Table(BaseModel):
 
     def to_dict(self) -> dict[str, Any]:
         """The table as plain data that TOML or JSON can hold and this class can read back."""
-        return _to_data(self.given())
+        return to_data(self.given())
 
 
-def _to_data(value: Any) -> Any:
+def to_data(value: Any) -> Any:
     match value:
         case Table():
             return value.to_dict()
         case Mapping():
-            return {str(key): _to_data(item) for key, item in value.items() if item is not None}
+            return {str(key): to_data(item) for key, item in value.items() if item is not None}
         case list() | tuple():
-            return [_to_data(item) for item in value]
+            return [to_data(item) for item in value]
         case LinkRate():
             return f"{float(value)!r} cell/s"
         case float():

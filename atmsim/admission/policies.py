@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, PlainValidator
@@ -53,15 +54,19 @@ class Admission(Table):
         raise InputError(f"policy {self.name} has no model of this traffic to go by. {cure}")
 
 
-def _additive(rate_of: Callable[[Demand, Load], float], utilization: float = 1) -> Policy:
-    def fits(load: Load) -> bool:
+@dataclass(frozen=True)
+class Additive:
+    """A policy that gives each call a rate, and admits while the rates fit."""
+
+    rate_of: Callable[[Demand, int], float]  # also given the buffer
+    utilization: float = 1
+
+    def __call__(self, load: Load) -> bool:
         total = 0.0
         for demand, count in load.demands.items():
             if count and not demand.best_effort:
-                total += count * rate_of(demand, load)
-        return load.request.best_effort or total <= utilization * load.capacity * _ROUNDING
-
-    return fits
+                total += count * self.rate_of(demand, load.buffer)
+        return load.request.best_effort or total <= self.utilization * load.capacity * _ROUNDING
 
 
 def none(_: Admission) -> Policy:
@@ -69,11 +74,11 @@ def none(_: Admission) -> Policy:
 
 
 def peak(_: Admission) -> Policy:
-    return _additive(lambda demand, load: demand.peak_rate)
+    return Additive(lambda demand, buffer: demand.peak_rate)
 
 
 def mean(settings: Admission) -> Policy:
-    return _additive(lambda demand, load: demand.mean_rate, settings.utilization or 1)
+    return Additive(lambda demand, buffer: demand.mean_rate, settings.utilization or 1)
 
 
 def effective(settings: Admission) -> Policy:
@@ -82,7 +87,7 @@ def effective(settings: Admission) -> Policy:
         envelopes = [settings.envelope(demand), demand.enforced and demand.by_contract]
         return min(effective_bandwidth(e, buffer, settings.target_clr) for e in envelopes if e)
 
-    return _additive(lambda demand, load: bandwidth(demand, load.buffer))
+    return Additive(bandwidth)
 
 
 def chernoff(settings: Admission) -> Policy:

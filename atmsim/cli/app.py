@@ -32,5 +32,14 @@ def _atmsim(
     """Simulate ATM networks: how much traffic fits on a link at a given cell loss?"""
 
 
-for command in scenarios.run, traffic.fit, traffic.describe, traffic.generate, scenarios.examples:
+for command in (
+    traffic.describe,
+    traffic.fit,
+    traffic.generate,
+    scenarios.run,
+    scenarios.solve,
+    scenarios.plan,
+    scenarios.sweep,
+    scenarios.examples,
+):
     app.command()(command)

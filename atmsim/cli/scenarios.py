@@ -2,13 +2,22 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 import atmsim
 from atmsim.cli.console import show, working
-from atmsim.cli.options import Changes, Json, OutFolder, ScenarioFile, Workers, changes_of
+from atmsim.cli.options import (
+    Changes,
+    Json,
+    OutFolder,
+    ScenarioFile,
+    Scheduler,
+    Workers,
+    changes_of,
+    grid_of,
+)
 from atmsim.errors import printable
 
 
@@ -16,7 +25,14 @@ def run(
     scenario: ScenarioFile,
     changes: Changes = None,
     out: OutFolder = None,
+    precision: Annotated[
+        str | None, Option(metavar="10%", help="Replicate until the loss is known this closely.")
+    ] = None,
+    max_replications: Annotated[
+        int | None, Option(help="The limit for --precision. Default 1000.")
+    ] = None,
     workers: Workers = None,
+    scheduler: Scheduler = None,
     record: Annotated[bool, Option("--record", help="Write each cell to cells.csv.")] = False,
     as_json: Json = False,
 ) -> None:
@@ -28,9 +44,99 @@ def run(
             scenario,
             set=changes_of(changes),
             out=out,
+            precision=precision,
+            max_replications=max_replications,
             workers=workers,
+            scheduler=scheduler,
             record=record,
             progress=progress,
+        )
+    show(results, as_json)
+
+
+def solve(
+    scenario: ScenarioFile, changes: Changes = None, out: OutFolder = None, as_json: Json = False
+) -> None:
+    """Compute loss, wait and blocking without simulating."""
+    with working("Solving") as progress:
+        results = atmsim.solve(scenario, set=changes_of(changes), out=out, progress=progress)
+    show(results, as_json)
+
+
+def plan(
+    scenario: ScenarioFile,
+    find: Annotated[
+        list[str],
+        Option(metavar="KEY", help="A count, rate or buffer. Two counts give their region."),
+    ],
+    target_clr: Annotated[
+        float | None, Option(help="The loss allowed at each port. Default: admission.target_clr.")
+    ] = None,
+    max_wait: Annotated[
+        str | None,
+        Option(
+            "--max-wait",
+            "--max-delay",
+            metavar="TIME",
+            help="No more than the target's share may wait longer at a port.",
+        ),
+    ] = None,
+    by: Annotated[
+        str | None,
+        Option(metavar="solver|simulation", help="Default: the solver where it applies."),
+    ] = None,
+    changes: Changes = None,
+    out: OutFolder = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    as_json: Json = False,
+) -> None:
+    """Find the most connections, least rate or least buffer for a loss target."""
+    options: dict[str, Any] = {
+        "max_wait": max_wait,
+        "by": by,
+        "workers": workers,
+        "scheduler": scheduler,
+    }
+    with working("Planning") as progress:
+        results = atmsim.plan(
+            scenario,
+            find,
+            target_clr,
+            set=changes_of(changes),
+            out=out,
+            progress=progress,
+            **options,
+        )
+    show(results, as_json)
+
+
+def sweep(
+    scenario: ScenarioFile,
+    vary: Annotated[
+        list[str],
+        Option(metavar="KEY=a,b,c", help="A key and its values, or 80..120:10. Repeatable."),
+    ],
+    by: Annotated[str, Option(metavar="simulation|solver")] = "simulation",
+    target_clr: Annotated[float | None, Option(help="A line to draw in the report.")] = None,
+    changes: Changes = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Store the results here, and resume from here.")
+    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    as_json: Json = False,
+) -> None:
+    """Run or solve a scenario over a grid of values."""
+    options: dict[str, Any] = {
+        "target_clr": target_clr,
+        "by": by,
+        "workers": workers,
+        "scheduler": scheduler,
+    }
+    with working("Sweeping") as progress:
+        results = atmsim.sweep(
+            scenario, grid_of(vary), set=changes_of(changes), out=out, progress=progress, **options
         )
     show(results, as_json)
 

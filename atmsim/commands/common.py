@@ -1,17 +1,21 @@
 """What the commands share: finding a source, and handing results over."""
 
+import functools
 import os
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, ParamSpec
 
-from atmsim.errors import located, warn
-from atmsim.files import PathLike
+from atmsim.errors import located, warn, warned
+from atmsim.files import PathLike, make_folder
 from atmsim.report.results import Draw, Results
-from atmsim.scenario.scenario import Scenario
+from atmsim.scenario.scenario import Scenario, as_scenario
 from atmsim.sources.base import Source
 from atmsim.sources.catalogue import load_model, make_source
 from atmsim.study.findings import Findings
+
+Arguments = ParamSpec("Arguments")
+ScenarioLike = Scenario | PathLike | Mapping[str, Any]
 
 _SOURCE = re.compile(r"(.*?\.toml)(?::(.+))?", re.I | re.S)
 
@@ -36,8 +40,32 @@ def as_source(subject: Any) -> Source:
         return Scenario.load(path).source(name)
 
 
+def command(function: Callable[Arguments, Results]) -> Callable[Arguments, Results]:
+    """Keep all warnings that a command gives, those about its input too, for its results."""
+
+    @functools.wraps(function)
+    def listening(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Results:
+        token = warned.set([])
+        try:
+            return function(*arguments, **keywords)
+        finally:
+            warned.reset(token)
+
+    return listening
+
+
+def prepare(
+    scenario: ScenarioLike, changes: Mapping[str, Any] | None, out: PathLike | None
+) -> Scenario:
+    """The scenario, and a folder that is known to take its results before any work is done."""
+    scenario = as_scenario(scenario, changes)
+    if out is not None:
+        make_folder(out)
+    return scenario
+
+
 def deliver(
-    command: str,
+    name: str,
     findings: Findings,
     scenario: Scenario | None = None,
     out: PathLike | None = None,
@@ -45,9 +73,11 @@ def deliver(
 ) -> Results:
     if scenario is not None:
         findings.facts = {"name": scenario.name, **findings.facts, "scenario": scenario.to_dict()}
-    results = Results(command, findings, draw)
+    cautions = findings.warnings
+    findings.warnings = list(dict.fromkeys([*warned.get(), *cautions]))
+    results = Results(name, findings, draw)
     if out is not None:
         results.write(out)
-    for message in findings.warnings:
+    for message in cautions:  # only now, as a program may turn them into exceptions
         warn(message)
     return results

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from atmsim.commands.common import as_source, deliver, names_source
+from atmsim.commands.common import as_source, command, deliver, names_source
 from atmsim.errors import InputError
 from atmsim.fitting.sampling import cells_of
 from atmsim.queueing.bucket import needed_contracts
@@ -18,6 +18,7 @@ from atmsim.traces.reading import read_trace
 from atmsim.units import parse_time
 
 
+@command
 def describe(
     subject: Any, *, window: Sequence[float | str] | float | str = (), **reading: Any
 ) -> Results:

@@ -6,7 +6,7 @@ from os import PathLike as OsPath
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from atmsim.commands.common import deliver
+from atmsim.commands.common import command, deliver
 from atmsim.errors import InputError, located
 from atmsim.files import PathLike, make_folder
 from atmsim.fitting.base import Fit, NotApplicable
@@ -39,6 +39,7 @@ class _Tried(NamedTuple):
         return {"method": self.method, "model": source.model, "states": states}
 
 
+@command
 def fit(
     trace: Any,
     method: str = "auto",

@@ -1,36 +1,61 @@
 """`atmsim run`."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
-from atmsim.commands.common import deliver
-from atmsim.files import PathLike, make_folder
+from atmsim.commands.common import ScenarioLike, command, deliver, prepare
+from atmsim.errors import InputError
+from atmsim.files import PathLike
 from atmsim.network.simulation import Progress
 from atmsim.report.results import Results
 from atmsim.scenario.build import build_run
-from atmsim.scenario.scenario import Scenario, as_scenario
+from atmsim.study.cluster import open_workers
+from atmsim.study.precision import Precision, run_until_precise
 from atmsim.study.replicating import findings, replicate
 from atmsim.study.workers import no_progress
 
 
+@command
 def run(
-    scenario: Scenario | PathLike | Mapping[str, Any],
+    scenario: ScenarioLike,
     *,
     set: Mapping[str, Any] | None = None,
     out: PathLike | None = None,
+    precision: float | str | None = None,
+    max_replications: int | None = None,
     workers: int | None = None,
+    scheduler: str | None = None,
     record: bool = False,
     progress: Progress = no_progress,
 ) -> Results:
     """Simulate a scenario, with the values in `set` at their dotted keys.
 
-    `out` is a folder for the results. `workers` is the number of processes for replications.
-    `record` keeps every cell at every port, as `results.cells`. `progress` is called with the
-    share of the work done.
+    `out` is a folder for the results. With a `precision` such as "10%", replications are added
+    until the highest loss is known that closely. They run in `workers` processes, or on the Dask
+    cluster at `scheduler`. `record` keeps every cell at every port, as `results.cells`.
+    `progress` is called with the share of the work done.
     """
-    scenario = as_scenario(scenario, set)
+    scenario = prepare(scenario, set, out)
     blueprint = build_run(scenario, record=record)
-    if out is not None:
-        make_folder(out)
-    pool = replicate(blueprint, scenario.run.replications, workers, progress)
-    return deliver("run", findings(blueprint, pool), scenario, out)
+    if precision is not None and record:
+        raise InputError(
+            "cannot go with a precision, which sets no length. Leave one out.", "record"
+        )
+    given: dict[str, Any] = {"precision": precision, "max_replications": max_replications}
+    given = {key: value for key, value in given.items() if value is not None}
+    wanted = Precision(**given) if given else None
+    if wanted:
+        build_run(scenario.with_changes({"run.replications": 2}))  # can the sources give several?
+    with open_workers(workers, scheduler) as pool:
+        if wanted:
+            found = run_until_precise(blueprint, wanted, pool, progress)
+        else:
+            found = findings(blueprint, replicate(blueprint, pool, progress))
+    return deliver("run", found, scenario, out, partial(_draw, scenario.graph, found.tables))
+
+
+def _draw(graph: Any, tables: Any) -> dict[str, Any]:
+    from atmsim.report.run_figures import run_figures  # Matplotlib loads slowly
+
+    return run_figures(graph, tables)

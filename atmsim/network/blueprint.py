@@ -126,6 +126,7 @@ class Blueprint:
     duration: float = 0.0
     warmup: float = 0.0
     seed: int = 1
+    replications: int = 1
     train_cells: int | None = None
     record: bool = False
 

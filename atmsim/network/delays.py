@@ -72,6 +72,11 @@ class Delays:
         bins = below.searchsorted(ranks)
         return self._seconds_at(bins - (below[bins] - ranks) / self.histogram[bins]).tolist()
 
+    def share_longer(self, seconds: float) -> float:
+        """Rounded up to a whole bin."""
+        late = self._seconds_at(np.arange(len(self.histogram))) > seconds
+        return float(self.histogram[late].sum() / (self.count or 1))
+
     def tail(self) -> list[tuple[float, float]]:
         """Delays, each with the share of cells that took longer."""
         bins = np.flatnonzero(self.histogram)

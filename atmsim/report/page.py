@@ -9,7 +9,7 @@ import tomli_w
 from jinja2 import Environment, PackageLoader
 
 from atmsim.errors import printable
-from atmsim.report.layout import headline, notes, sheets
+from atmsim.report.layout import lay_out
 from atmsim.study.findings import Rows
 
 
@@ -26,10 +26,8 @@ def as_html(
     scenario = facts.get("scenario")
     return pages.get_template("page.html").render(
         facts=facts,
-        headline=headline(facts),
+        **lay_out(facts, tables)._asdict(),
         warnings=map(printable, facts["warnings"]),
-        notes=notes(facts),
-        sheets=sheets(facts, tables),
         pictures={title: _picture(figure) for title, figure in figures.items()},
         scenario=scenario and tomli_w.dumps(scenario),
     )

@@ -82,7 +82,7 @@ class Results:
         write_text(path, as_html(self._facts, self._findings.tables, self.figures()))
 
     def write(self, folder: PathLike) -> Path:
-        """Write each table as CSV, and everything as `results.json`."""
+        """Write each table as CSV, everything as `results.json`, and `report.html`."""
         folder = make_folder(folder)
         tables = dict(self._findings.tables)
         if self._findings.cells is not None:
@@ -91,6 +91,7 @@ class Results:
             if rows or (folder / f"{name}.csv").exists():  # leave no table of an earlier run
                 write_csv(folder / f"{name}.csv", _strict(rows))
         write_text(folder / "results.json", self.to_json())
+        self.write_report(folder / "report.html")
         return folder
 
 

@@ -9,7 +9,8 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from atmsim.report.layout import Sheet, headline, notes, sheets
+from atmsim.report.layout import lay_out
+from atmsim.report.sheets import Sheet
 from atmsim.study.findings import Rows
 
 
@@ -19,13 +20,14 @@ def as_text(facts: Mapping[str, Any], tables: Mapping[str, Rows]) -> str:
     console = Console(
         file=text, width=width, markup=False, emoji=False, color_system=None, force_jupyter=False
     )
-    console.print(headline(facts))
-    for sheet in sheets(facts, tables):
+    layout = lay_out(facts, tables)
+    console.print(layout.headline)
+    for sheet in layout.sheets:
         console.print()
         console.print(_table(sheet))
         if sheet.footnote:
             console.print(sheet.footnote)
-    for note in notes(facts):
+    for note in layout.notes:
         console.print(f"\n{note}")
     return "\n".join(line.rstrip() for line in text.getvalue().strip("\n").split("\n"))
 

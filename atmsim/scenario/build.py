@@ -40,7 +40,8 @@ def build_network(scenario: Scenario) -> Blueprint:
         run = scenario.run
         network = Blueprint(
             trunks[:with_cells], tuple(flows), trunks, tuple(calls), scenario.admission,
-            warmup=run.warmup, seed=run.seed, train_cells=run.train_cells,
+            warmup=run.warmup, seed=run.seed, replications=run.replications,
+            train_cells=run.train_cells,
         )  # fmt: skip
         _check_policy(scenario, network)
         return network

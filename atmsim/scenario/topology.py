@@ -32,7 +32,9 @@ _LINE_OF = {bits: line for line, rates in _GROSS_RATES.items() for bits in rates
 
 
 def build_graph(topology: Topology | None, links: Mapping[str, Link]) -> nx.DiGraph:
-    """An edge for each port. Its `keys` are its settings; its `place` is where to give them."""
+    """An edge for each port. It has its settings (`keys`), those of them that are not the
+    topology's defaults (`own`), and the `place` in the scenario where they can be given.
+    """
     graph = nx.DiGraph()
     if topology is not None:
         with located("topology"):
@@ -53,8 +55,8 @@ def build_graph(topology: Topology | None, links: Mapping[str, Link]) -> nx.DiGr
             if near := difflib.get_close_matches(end, mapped, n=1, cutoff=0.85):
                 warn(f"links.{name} adds a new node '{end}' beside the topology's '{near[0]}'.")
         for edge in ends, ends[::-1]:
-            keys = graph.edges[edge]["keys"] if edge in graph.edges else _settings(topology)
-            graph.add_edge(*edge, keys=keys | _settings(link), place=place)
+            own = (graph.edges[edge]["own"] if edge in graph.edges else {}) | _settings(link)
+            graph.add_edge(*edge, keys=_settings(topology) | own, own=own, place=place)
     return graph
 
 
@@ -115,10 +117,9 @@ def _add_topology(graph: nx.DiGraph, given: Any, topology: Topology) -> None:
         if "delay" not in keys and all(positions):
             keys["delay"] = round(_distance(*positions) / _SPEED_IN_FIBRE, 9)
         unrated += "rate" not in keys and any(map(_SPEED_LIKE.search, map(str, data)))
-        keys = _settings(topology) | keys
-        undelayed += "delay" not in keys
+        undelayed += "delay" not in keys and topology.delay is None
         for edge in [ends] if given.is_directed() else [ends, ends[::-1]]:
-            graph.add_edge(*edge, keys=keys, place=("topology",))
+            graph.add_edge(*edge, keys=_settings(topology) | keys, own=keys, place=("topology",))
     if unrated:
         warn(f"{unrated} links give a speed, but not as rate or LinkSpeedRaw, so it is not used.")
     if parallel:

@@ -47,6 +47,10 @@ class Source(Table):
         return 0.0
 
     @property
+    def is_poisson(self) -> bool:
+        return False
+
+    @property
     def heavy_tailed(self) -> bool:
         """Whether gaps have infinite variance, so that averages settle very slowly."""
         return False

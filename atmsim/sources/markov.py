@@ -68,6 +68,10 @@ class MarkovSource(Source):
     def envelope(self) -> Envelope:
         return Envelope(*self.matrices(), "poisson")
 
+    @property
+    def is_poisson(self) -> bool:
+        return self.time_scale == 0
+
     def details(self) -> dict[str, Any]:
         generator, rates = self.matrices()
         variance = (rates - self.mean_rate) ** 2 @ self.time_shares

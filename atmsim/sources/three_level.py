@@ -144,6 +144,11 @@ class ThreeLevel(Source):
         return chains.memory_time(*self.matrices())
 
     @property
+    def is_poisson(self) -> bool:
+        plain = not (self.time_unit or self.min_gap or self.time_scale)
+        return plain and all(law.law == "exponential" for law in self.laws("gap"))
+
+    @property
     def heavy_tailed(self) -> bool:
         return any(law.law == "pareto" and law.code()[1] <= 2 for law in self.laws("gap"))
 

@@ -1,7 +1,7 @@
 """The outcomes of replications, added up as they come, so that memory does not grow with them."""
 
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -22,19 +22,17 @@ class Pool:
 
     @classmethod
     def of(cls, outcomes: Iterable[tuple[int, Outcome]]) -> "Pool":
-        """Pool numbered outcomes in order of number, as sums of floats depend on their order."""
-        early: dict[int, Outcome] = {}
-        pool = None
-        for number, outcome in outcomes:
-            early[number] = outcome
-            if pool is None and 0 in early:
-                pool = cls(early.pop(0))
-            while pool is not None and pool.replications in early:
-                pool.add(early.pop(pool.replications))
-        assert pool is not None
+        ordered = _in_order(outcomes, 0)
+        pool = cls(next(ordered))
+        for outcome in ordered:
+            pool._add(outcome)
         return pool
 
-    def add(self, outcome: Outcome) -> None:
+    def extend(self, outcomes: Iterable[tuple[int, Outcome]]) -> None:
+        for outcome in _in_order(outcomes, self.replications):
+            self._add(outcome)
+
+    def _add(self, outcome: Outcome) -> None:
         self.waits = list(map(operator.add, self.waits, outcome.waits))
         self.delays = list(map(operator.add, self.delays, outcome.delays))
         self.occupancy = [
@@ -68,6 +66,16 @@ class Pool:
         if self.by_batches:
             return _batches(self.first.readings[kind][name])
         return np.array([total[name] for total in self._totals[kind]], float)
+
+
+def _in_order(outcomes: Iterable[tuple[int, Outcome]], due: int) -> Iterator[Outcome]:
+    """By number, however they finish, as sums of floats depend on their order."""
+    early = {}
+    for number, outcome in outcomes:
+        early[number] = outcome
+        while due in early:
+            yield early.pop(due)
+            due += 1
 
 
 def _gain(readings: Array) -> Array:

@@ -1,15 +1,16 @@
 """A scenario's replications, from blueprint to tables."""
 
+from collections.abc import Iterator
 from functools import partial
 
 from atmsim.network.blueprint import Blueprint
-from atmsim.network.simulation import Progress, simulate
+from atmsim.network.simulation import Outcome, Progress, simulate
 from atmsim.study import call_summary, summary
 from atmsim.study.call_cautions import call_cautions
 from atmsim.study.cautions import cautions
 from atmsim.study.findings import Findings
 from atmsim.study.pooling import Pool
-from atmsim.study.workers import completed, worker_count
+from atmsim.study.workers import Workers
 
 _CELL_TABLES = {
     "ports": summary.port_rows,
@@ -22,10 +23,18 @@ _CELL_TABLES = {
 }
 
 
-def replicate(blueprint: Blueprint, count: int, workers: int | None, progress: Progress) -> Pool:
-    tasks = [partial(simulate, blueprint, number) for number in range(count)]
-    work = count * blueprint.work
-    return Pool.of(completed(tasks, worker_count(workers, count, work), progress))
+def outcomes(
+    blueprint: Blueprint, numbers: range, workers: Workers, progress: Progress
+) -> Iterator[tuple[int, Outcome]]:
+    tasks = [partial(simulate, blueprint, number) for number in numbers]
+    for place, result in workers.completed(tasks, len(tasks) * blueprint.work, progress):
+        if isinstance(result, Exception):
+            raise result
+        yield numbers[place], result
+
+
+def replicate(blueprint: Blueprint, workers: Workers, progress: Progress) -> Pool:
+    return Pool.of(outcomes(blueprint, range(blueprint.replications), workers, progress))
 
 
 def findings(blueprint: Blueprint, pool: Pool) -> Findings:

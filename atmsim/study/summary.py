@@ -141,22 +141,24 @@ def packet_rows(blueprint: Blueprint, pool: Pool) -> Rows:
     ]
 
 
+def queue_bands(port: str, times: Array, found: Array) -> Rows:
+    """For each queue length: its share of time, and of the cells admitted."""
+    firsts = np.arange(0, len(times), -(-len(times) // _MOST_QUEUE_ROWS))
+    shares = np.add.reduceat(times, firsts) / times.sum()
+    return rows_of(
+        {
+            "port": [port] * len(firsts),
+            "cells": firsts,
+            "time_share": shares,
+            "time_share_at_least": shares[::-1].cumsum()[::-1],
+            "arrival_share": np.add.reduceat(found, firsts) / (found.sum() or 1),
+        }
+    )
+
+
 def queue_rows(blueprint: Blueprint, pool: Pool) -> Rows:
-    """For each port and queue length: its share of time, and of the cells admitted."""
-    rows = []
-    for port, (ticks, found) in zip(blueprint.ports, pool.occupancy, strict=True):
-        firsts = np.arange(0, len(ticks), -(-len(ticks) // _MOST_QUEUE_ROWS))
-        shares = np.add.reduceat(ticks, firsts) / ticks.sum()
-        rows += rows_of(
-            {
-                "port": [port.name] * len(firsts),
-                "cells": firsts,
-                "time_share": shares,
-                "time_share_at_least": shares[::-1].cumsum()[::-1],
-                "arrival_share": np.add.reduceat(found, firsts) / max(found.sum(), 1),
-            }
-        )
-    return rows
+    pairs = zip(blueprint.ports, pool.occupancy, strict=True)
+    return [row for port, occupancy in pairs for row in queue_bands(port.name, *occupancy)]
 
 
 def delay_rows(blueprint: Blueprint, pool: Pool) -> Rows:

@@ -1,74 +1,124 @@
-"""Running independent tasks on the cores of this machine."""
+"""Running independent tasks: here, on the cores of this machine, or on a Dask cluster."""
 
+import os
 import signal
 import tempfile
+import threading
+import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, wait
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, Self
 
 import numpy as np
 
 from atmsim.errors import InputError
 from atmsim.network.simulation import Progress
 
-Result = TypeVar("Result")
-Task = Callable[[Progress], Result]
+Task = Callable[[Progress], Any]
+Completed = Iterator[tuple[int, Any]]
 
 # A worker takes a second or two to start, in which this many cells could have been simulated.
-WORTH_A_WORKER = 1e8
+_WORTH_A_WORKER = 1e8
+_DEATHS = 3  # of its worker, after which a task is given up
+_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
 
 
 def no_progress(share: float) -> None:
     """The progress callback for when nobody is watching."""
 
 
-def worker_count(asked: int | None, tasks: int, work: float) -> int:
-    """As many as were asked for; by default all cores, unless the work is too little."""
-    if asked is not None and asked < 1:
-        raise InputError("must be at least 1.", "workers")
-    if asked is None and tasks > 1 and work >= WORTH_A_WORKER:
+def attempt(task: Task, progress: Progress) -> Any:
+    """The task's result, or the exception that it raised."""
+    try:
+        return task(progress)
+    except Exception as error:
+        return error
+
+
+class Workers:
+    """Processes on this machine: as many as asked for, or all cores once there is work enough."""
+
+    def __init__(self, count: int | None = None) -> None:
+        if count is not None and not 1 <= count <= 1024:
+            raise InputError("must be from 1 to 1024.", "workers")
+        self._count = count
+        self._pool: Any = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._pool:
+            self._pool.shutdown(kill_workers=True)
+            self._pool = None
+
+    def completed(self, tasks: Sequence[Task], work: float, progress: Progress) -> Completed:
+        """Each task's place and its result or exception, as it ends. `work` is in cell-hops."""
+        if self._count is None and len(tasks) > 1 and work >= _WORTH_A_WORKER:
+            import loky
+
+            self._count = loky.cpu_count()
+        if min(self._count or 1, len(tasks)) > 1:
+            yield from self._in_processes(tasks, min(self._count or 1, len(tasks)), progress)
+            return
+        for place, task in enumerate(tasks):
+            yield place, attempt(task, partial(_part_of, progress, place, len(tasks)))
+
+    def _in_processes(self, tasks: Sequence[Task], count: int, progress: Progress) -> Completed:
+        """A worker's death breaks the pool. Tasks that were running are then tried one by one."""
         import loky
 
-        asked = loky.cpu_count()
-    return max(min(asked or 1, tasks), 1)
-
-
-def completed(
-    tasks: Sequence[Task[Result]], workers: int, progress: Progress
-) -> Iterator[tuple[int, Result]]:
-    """Each task's place and result, as it finishes."""
-    if workers > 1:
-        yield from _in_processes(tasks, workers, progress)
-        return
-    for place, task in enumerate(tasks):
-        yield place, task(lambda share, before=place: progress((before + share) / len(tasks)))  # type: ignore[misc]
-
-
-def _in_processes(
-    tasks: Sequence[Task[Result]], workers: int, progress: Progress
-) -> Iterator[tuple[int, Result]]:
-    import loky
-
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        board = Path(folder) / "progress"  # each task keeps its share done here
-        shares = np.memmap(board, float, "w+", shape=len(tasks))
-        pool = loky.ProcessPoolExecutor(workers, initializer=_leave_interrupts_to_parent)
-        try:
-            waiting = {pool.submit(_run, task, board, at): at for at, task in enumerate(tasks)}
-            while waiting:
-                for future in wait(waiting, timeout=0.1, return_when=FIRST_COMPLETED).done:
-                    shares[waiting[future]] = 1
-                    yield waiting.pop(future), future.result()
+        waiting, deaths = deque(range(len(tasks))), [0] * len(tasks)
+        running: dict[Future[Any], int] = {}
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            board = Path(folder) / "progress"  # each task keeps its share done here
+            shares = np.memmap(board, float, "w+", shape=len(tasks))
+            while waiting or running:
+                self._pool = self._pool or loky.ProcessPoolExecutor(
+                    count, initializer=_obey_parent, initargs=(os.getpid(),), env=_ONE_THREAD
+                )
+                try:
+                    while waiting and len(running) <= count:
+                        if running and any(deaths[at] for at in (waiting[0], *running.values())):
+                            break
+                        future = self._pool.submit(_run, tasks[waiting[0]], board, waiting[0])
+                        running[future] = waiting.popleft()
+                    for future in wait(running, timeout=0.1, return_when=FIRST_COMPLETED).done:
+                        result, place = future.result(), running.pop(future)
+                        shares[place] = 1
+                        yield place, result
+                except loky.BrokenProcessPool:
+                    self.__exit__()
+                    for place in running.values():
+                        deaths[place] += 1
+                        if deaths[place] < _DEATHS:
+                            waiting.appendleft(place)
+                        else:
+                            yield place, InputError("its process keeps dying. Is memory short?")
+                    running.clear()
                 progress(float(shares.mean()))
-        finally:
-            pool.shutdown(kill_workers=True)
 
 
-def _leave_interrupts_to_parent() -> None:
+def _part_of(progress: Progress, place: int, tasks: int, share: float) -> None:
+    progress((place + share) / tasks)
+
+
+def _obey_parent(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
+
+    def watch() -> None:
+        first = os.getppid()
+        while os.getppid() == first and (first == parent or os.name == "nt"):
+            time.sleep(1)
+        os._exit(1)
+
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
 
 
-def _run(task: Task[Result], board: Path, place: int) -> Result:
+def _run(task: Task, board: Path, place: int) -> Any:
     shares = np.memmap(board, float, "r+")
-    return task(lambda share: shares.__setitem__(place, share))
+    return attempt(task, partial(shares.__setitem__, place))

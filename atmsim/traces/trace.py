@@ -1,5 +1,6 @@
 """A measured trace, and the cells that it stands for."""
 
+import hashlib
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -119,6 +120,13 @@ class Trace:
         gaps = spacings if self.step or cells.max() > 1 else np.diff(starts)
         least = gaps[gaps > 0].min(initial=self.per_second / self.mean_rate)
         return self.per_second / float(least)
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of the cells' times."""
+        cells = b"" if self.record_cells is None else self.record_cells.astype("<i8").tobytes()
+        rest = repr((self.kind, self.step, self.per_second, float(self.line_rate))).encode()
+        return hashlib.sha256(self.ticks.astype("<i8").tobytes() + cells + rest).hexdigest()
 
     def cell_ticks(self, most: int | None = None) -> Array:
         """The time of each cell, or of the first `most`."""

@@ -1,0 +1,112 @@
+"""Tables of plain text, and how each kind of figure is written in them."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from atmsim.errors import printable
+from atmsim.study.findings import Rows
+from atmsim.units import show_bit_rate, show_time
+
+Row = Mapping[str, Any]
+Column = str | Callable[[Row], str]  # a key of the rows, or a function that writes a row's cell
+Columns = Mapping[str, Column]  # by heading
+
+MOST_LINES = 60
+_LABELS = {
+    "halves_capacity_error": "halves of the trace differ by",
+    "lowest_supported_clr": "lowest loss the trace supports",
+    "target_clr": "target loss",
+    "least_buffer": "tuned from buffer",
+    "largest_buffer": "tuned up to buffer",
+    "least_target_clr": "tuned down to loss",
+    "clr": "loss ratio",
+}
+
+
+class Sheet(NamedTuple):
+    """One without headings is a list of labels and values."""
+
+    title: str
+    headings: list[str]
+    lines: list[list[str]]
+    footnote: str = ""
+
+    def numeric(self) -> list[bool]:
+        """For each column, whether it is set to the right."""
+        return [
+            bool(self.headings) and all(re.match(r"-?\d|-$|none in|$", cell) for cell in column)
+            for column in zip(*self.lines, strict=True)
+        ]
+
+
+def show(key: str, value: Any) -> str:
+    """A value as its key's name says it should be written."""
+    if value is None or value != value:
+        return "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if not isinstance(value, int | float) or "." in key:  # a scenario's key, as the user gave it
+        return printable(value)
+    if key.endswith("_s"):
+        return show_time(value)
+    if isinstance(value, int):
+        return f"{value:,}"
+    if key.endswith(("utilization", "load", "_share")):
+        return f"{value:.1%}" if value >= 1e-3 or value == 0 else f"{value:.1e}"
+    if key.endswith(("capacity", "goodput", "carried_rate", "scr", "pcr")):
+        return show_bit_rate(value)
+    if key.endswith("capacity_error"):
+        return f"{value:.1%}"
+    if any(word in key for word in ("clr", "blocking", "packet_loss")):
+        return show_ratio(value)
+    digits = 6 if "rate" in key else 4
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:,.{digits}g}"
+
+
+def show_ratio(value: float, decimals: int = 2) -> str:
+    if not value or math.isnan(value):
+        return "-" if value else "0"
+    return f"{value:.{decimals}e}".replace("e-0", "e-").replace("e+00", "")
+
+
+def label(key: str) -> str:
+    plain = key if "." in key else key.removesuffix("_s").replace("_", " ")
+    return _LABELS.get(key) or printable(plain)
+
+
+def rare(key: str, events: str, trials: str) -> Callable[[Row], str]:
+    """A proportion with its interval, or how many trials passed without an event."""
+
+    def cell(row: Row) -> str:
+        if events not in row:
+            return "-"
+        if not row[events]:
+            return row.get("note") or f"none in {row[trials]:,}"
+        value, low, high = (show(key, row[key + end]) for end in ("", "_low", "_high"))
+        return f"{value} ({low} to {high})"
+
+    return cell
+
+
+def table_sheet(title: str, rows: Rows, columns: Columns | None = None) -> Sheet:
+    columns = columns or {label(key): key for row in rows for key in row}
+    lines = [
+        [show(how, row.get(how)) if isinstance(how, str) else how(row) for how in columns.values()]
+        for row in rows[:MOST_LINES]
+    ]
+    footnote = f"The first {MOST_LINES} of {len(rows):,}. The JSON and CSV outputs have all."
+    return Sheet(
+        label(title).capitalize(), list(columns), lines, footnote * (len(rows) > MOST_LINES)
+    )
+
+
+def fact_sheet(facts: Row) -> Sheet:
+    lines = []
+    for key, value in facts.items():
+        is_rate = key.endswith("_rate") and isinstance(value, float) and math.isfinite(value)
+        if value is not None:
+            bits = f" /s ({show_bit_rate(value)} as cells)" if is_rate else ""
+            lines.append([label(key), show(key, value) + bits])
+    return Sheet("", [], lines)

@@ -1,0 +1,94 @@
+"""The keys that a plan can vary, and what simple allocation would make of them."""
+
+import math
+import re
+from dataclasses import dataclass
+
+from atmsim import limits
+from atmsim.errors import InputError, quote, suggest
+from atmsim.network.blueprint import Blueprint
+from atmsim.scenario.scenario import Scenario
+from atmsim.units import LinkRate
+
+_KEY = re.compile(
+    r"(connections)\.(.+)\.(count)|(links)\.(.+)\.(rate|buffer)|(topology)()\.(rate|buffer)", re.S
+)
+
+
+@dataclass(frozen=True)
+class Knob:
+    key: str
+    table: str
+    name: str
+    kind: str  # count, rate or buffer
+
+    @classmethod
+    def of(cls, scenario: Scenario, key: str) -> "Knob":
+        keys = [f"connections.{name}.count" for name in scenario.connections]
+        links = [f"links.{name}" for name in scenario.links] + ["topology"] * bool(
+            scenario.topology
+        )
+        keys += [f"{link}.{kind}" for link in links for kind in ("rate", "buffer")]
+        if key not in keys or not (found := _KEY.fullmatch(key)):
+            raise InputError(
+                f"{quote(key)} is not a count, a rate or a buffer. {suggest(key, keys)}", "find"
+            )
+        return cls(key, *(part for part in found.groups() if part is not None))
+
+    def setting(self, value: float) -> dict[str, float]:
+        return {self.key: LinkRate(value) if self.kind == "rate" else int(value)}
+
+    def places(self, scenario: Scenario, blueprint: Blueprint) -> list[int]:
+        """The ports whose loss the key decides."""
+        if self.table == "connections":
+            return list(next(flow.route for flow in blueprint.flows if flow.name == self.name))
+        places = []
+        for place, port in enumerate(blueprint.ports):
+            edge = scenario.graph.edges[port.tail, port.head]
+            own = edge["place"] == ("links", self.name)
+            if own or (self.table == "topology" and self.kind not in edge["own"]):
+                places.append(place)
+        if not places:
+            raise InputError("no cells pass a port that takes its value from this key.", self.key)
+        return places
+
+    def allocation(self, blueprint: Blueprint, places: list[int], by: str) -> float | None:
+        """The answer if each connection were given its peak or its mean rate."""
+        passing = blueprint.flows_by_port()
+        if self.kind == "buffer" or any(f.calls is not None for at in places for f in passing[at]):
+            return None
+        rates = [
+            {
+                f.name: (f.count, getattr(f.demand if by == "peak" else f.source, f"{by}_rate"))
+                for f in passing[at]
+            }
+            for at in places
+        ]
+        if self.kind == "rate":
+            return max(sum(count * rate for count, rate in on.values()) for on in rates)
+        fits = []
+        for place, on in zip(places, rates, strict=True):
+            _, own = on.pop(self.name)
+            left = blueprint.ports[place].rate - sum(count * rate for count, rate in on.values())
+            fits.append(left / own * (1 + 1e-9) if own else limits.CONNECTIONS)
+        return max(math.floor(min(*fits, limits.CONNECTIONS)), 0)
+
+    def span(self, blueprint: Blueprint, places: list[int]) -> tuple[float, float, float]:
+        """Where to start, the value that is safest, and the boldest."""
+        ports, mean = (
+            [blueprint.ports[at] for at in places],
+            self.allocation(blueprint, places, "mean"),
+        )
+        if self.kind == "count":
+            others = sum(flow.count for flow in blueprint.flows if flow.name != self.name)
+            return (
+                min(int(0.8 * (mean or 1)), limits.CONNECTIONS - others),
+                0,
+                limits.CONNECTIONS - others,
+            )
+        room = limits.PORT_DELAY_SECONDS - max(port.delay for port in ports) - 1
+        if self.kind == "buffer":
+            largest = max(int(min(limits.BUFFER, room * min(port.rate for port in ports))), 1)
+            return min(64, largest), largest, 1
+        slowest = max(port.buffer for port in ports) / room
+        return min(max(1.25 * (mean or ports[0].rate), slowest), limits.RATE), limits.RATE, slowest

@@ -1,0 +1,78 @@
+"""Adding replications until a run is precise enough."""
+
+import math
+from functools import partial
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from atmsim import limits
+from atmsim.network.blueprint import Blueprint
+from atmsim.network.simulation import Progress
+from atmsim.schema import Count, Number, Table
+from atmsim.study.findings import Findings
+from atmsim.study.intervals import proportion
+from atmsim.study.pooling import Pool
+from atmsim.study.replicating import findings, outcomes
+from atmsim.study.workers import Workers
+
+_FEWEST = 10  # replications with a loss; fewer might agree by luck and stop the run early
+
+
+def _share(value: Any) -> Any:
+    try:
+        return (
+            float(value.rstrip("% ")) / (100 if "%" in value else 1)
+            if isinstance(value, str)
+            else value
+        )
+    except ValueError:
+        return value
+
+
+class Precision(Table):
+    precision: Annotated[Number, Field(ge=1e-4, lt=1), BeforeValidator(_share)]
+    max_replications: Annotated[Count, Field(ge=2, le=limits.REPLICATIONS)] = 1000
+
+
+def run_until_precise(
+    blueprint: Blueprint, wanted: Precision, workers: Workers, progress: Progress
+) -> Findings:
+    """The rounds depend on results alone, so the answer does not depend on the workers."""
+    count = min(max(blueprint.replications, _FEWEST), wanted.max_replications)
+    pool = Pool.of(outcomes(blueprint, range(count), workers, lambda share: progress(share / 10)))
+    while (reached := _reached(pool)) > wanted.precision and count < wanted.max_replications:
+        if pool.by_batches and pool.total("ports", "lost").any():  # more would be the same again
+            break
+        growth = (reached / wanted.precision) ** 2
+        more = range(
+            count, min(math.ceil(count * min(max(growth, 1.2), 3)), wanted.max_replications)
+        )
+        goal = min(max(count * growth, more.stop), wanted.max_replications)
+        pool.extend(outcomes(blueprint, more, workers, partial(_overall, progress, more, goal)))
+        count = more.stop
+    found = findings(blueprint, pool)
+    found.facts |= {"precision": reached, "precision_reached": reached <= wanted.precision}
+    if reached > wanted.precision:
+        got = f"the interval is ±{reached:.0%}" if reached < math.inf else "too few had a loss"
+        found.warnings.append(
+            f"±{100 * wanted.precision:g}% was not reached in {count} replications: {got}. "
+            "Lengthen run.duration, raise --max-replications, or use `atmsim solve`."
+        )
+    return found
+
+
+def _overall(progress: Progress, round_: range, goal: float, share: float) -> None:
+    progress((round_.start + share * len(round_)) / goal)
+
+
+def _reached(pool: Pool) -> float:
+    """Half the interval over the loss, at the port that loses most; without cells, the blocking."""
+    names = ("ports", "lost", "offered") if pool.waits else ("calls", "blocked", "attempts")
+    events, trials = (pool.samples(names[0], name) for name in names[1:])
+    value, low, high = proportion(events, trials)
+    worst = np.nan_to_num(value).argmax()
+    if np.count_nonzero(events[:, worst]) < min(_FEWEST, len(events)):
+        return math.inf
+    return float((high[worst] - low[worst]) / 2 / value[worst])

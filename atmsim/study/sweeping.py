@@ -1,0 +1,175 @@
+"""A grid over scenario keys. Every point has the same seed, and so the same traffic."""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from atmsim import limits
+from atmsim.errors import InputError, located
+from atmsim.network.blueprint import Blueprint
+from atmsim.network.simulation import Progress, simulate
+from atmsim.scenario.build import build_network, build_run
+from atmsim.scenario.scenario import Scenario
+from atmsim.schema import to_data
+from atmsim.study.cautions import naming
+from atmsim.study.findings import Findings, Rows
+from atmsim.study.intervals import proportion
+from atmsim.study.pooling import Pool
+from atmsim.study.replicating import findings
+from atmsim.study.solving import solve_network
+from atmsim.study.store import Store, fingerprint
+from atmsim.study.workers import Task, Workers
+
+_KEPT = ("ports", "connections", "calls", "call_ports", "classes", "packets")
+_WORK_TO_SOLVE = 1e7  # a port, in cell-hops
+
+
+@dataclass
+class _Point:
+    values: dict[str, Any]
+    name: str | None = None  # in the store
+    blueprint: Blueprint | None = None
+    outcomes: dict[int, Any] = field(default_factory=dict)
+    found: Findings | None = None
+    error: str = ""
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        plain = {
+            key: getattr(value, "__name__", None) or to_data(value)
+            for key, value in self.values.items()
+        }
+        return {
+            key: str(value) if isinstance(value, list | dict) else value
+            for key, value in plain.items()
+        }
+
+    @property
+    def label(self) -> str:
+        return f"[{', '.join(map(str, self.columns.values()))}]"
+
+    def fail(self, error: Exception) -> None:
+        self.error = str(error) if isinstance(error, InputError) else repr(error)
+
+
+def sweep_grid(
+    scenario: Scenario, vary: Mapping[str, Sequence[Any]], *, solve: bool,
+    store: Store, workers: Workers, progress: Progress,
+) -> Findings:  # fmt: skip
+    with located("vary"):
+        size = math.prod(map(len, vary.values()))
+        if not vary or not size:
+            raise InputError("is empty. Give a key and its values: --vary KEY=a,b,c.")
+        limits.check(size, limits.GRID_POINTS, "points", "Use fewer values.")
+    points = [
+        _Point(dict(zip(vary, values, strict=True))) for values in itertools.product(*vary.values())
+    ]
+    jobs: list[tuple[_Point, int, Task]] = []
+    work = 0.0
+    for point in points:
+        try:
+            changed = scenario.with_changes(point.values)
+            point.name = fingerprint(changed, "solver" if solve else "simulation")
+            if found := store.load(point.name):
+                point.found = found
+                continue
+            point.blueprint = plan = build_network(changed) if solve else build_run(changed)
+        except InputError as error:
+            point.fail(error)
+            continue
+        tasks: list[Task] = (
+            [partial(solve_network, plan)]
+            if solve
+            else [partial(simulate, plan, n) for n in range(plan.replications)]
+        )
+        jobs += [(point, number, task) for number, task in enumerate(tasks)]
+        work += _WORK_TO_SOLVE * len(plan.ports) if solve else plan.work * len(tasks)
+        limits.check(len(jobs), limits.SWEEP_RUNS, "runs", "Use fewer points or replications.")
+    reused = sum(point.found is not None for point in points)
+    for place, result in workers.completed([task for *_, task in jobs], work, progress):
+        point, number, _ = jobs[place]
+        if isinstance(result, Exception):
+            point.fail(result)
+        elif found := _solved(result) if solve else _simulated(point, number, result):
+            found.tables = {name: found.tables[name] for name in _KEPT if name in found.tables}
+            point.found = found
+            store.save(point.name, found)
+    if all(point.error for point in points):
+        raise InputError(f"every point failed. The first, {points[0].label}: {points[0].error}")
+    gathered = _gathered(points)
+    gathered.facts = {
+        "varied": list(vary),
+        "by": "solver" if solve else "simulation",
+        "seed": scenario.run.seed,
+        "reused": reused,
+    }
+    return gathered
+
+
+def _worst(rows: Rows, column: str, kept: Sequence[str]) -> dict[str, Any]:
+    """Columns of the row that is highest in one; one where it is unknown counts as the highest."""
+    if not rows:
+        return {}
+    row = max(
+        rows,
+        key=lambda row: (
+            math.isnan(row[column]) and "method" in row,
+            row[column] > 0 and row[column],
+            row.get("utilization", 0),
+        ),
+    )
+    return {name: row[name] for name in kept}
+
+
+def _solved(found: Findings) -> Findings:
+    found.facts = _worst(found.tables["ports"], "clr", ("port", "clr", "method", "mean_wait_s"))
+    if calls := found.tables["calls"]:
+        attempts = [row["attempt_rate"] for row in calls]
+        blocked = sum(rate * row["blocking"] for rate, row in zip(attempts, calls, strict=True))
+        found.facts |= {
+            "blocking": blocked / (sum(attempts) or 1),
+            "blocking_method": calls[0]["method"],
+            "mean_active": sum(row["mean_active"] for row in calls),
+        }
+    return found
+
+
+def _simulated(point: _Point, number: int, outcome: Any) -> Findings | None:
+    """The point's findings, once its last replication is in."""
+    assert point.blueprint
+    point.outcomes[number] = outcome
+    if len(point.outcomes) < point.blueprint.replications:
+        return None
+    pool, point.outcomes = Pool.of(point.outcomes.items()), {}
+    found = findings(point.blueprint, pool)
+    kept = ("port", "offered", "lost", "clr", "clr_low", "clr_high", "utilization", "mean_wait_s")
+    found.facts = _worst(found.tables["ports"], "clr", kept)
+    if calls := found.tables["calls"]:
+        totals = ("attempts", "blocked", "mean_active", "carried_rate")
+        found.facts |= {name: sum(row[name] for row in calls) for name in totals}
+        samples = (pool.samples("calls", name).sum(axis=1) for name in ("blocked", "attempts"))
+        ends = zip(("", "_low", "_high"), proportion(*samples), strict=True)
+        found.facts |= {f"blocking{end}": float(value) for end, value in ends}
+    return found
+
+
+def _gathered(points: list[_Point]) -> Findings:
+    tables: dict[str, Rows] = {name: [] for name in ("points", *_KEPT)}
+    cautioned = defaultdict(list)
+    for point in points:
+        found = point.found or Findings(warnings=[f"This failed: {point.error}"])
+        tables["points"].append(point.columns | found.facts | {"error": point.error})
+        for name, rows in found.tables.items():
+            tables[name] += [point.columns | row for row in rows]
+        for message in found.warnings:
+            cautioned[message].append(point.label)
+    warnings = [
+        f"{text} {message}"
+        for message, labels in cautioned.items()
+        for text in naming("At {}:", labels)
+    ]
+    return Findings({}, tables, warnings)

@@ -1,0 +1,198 @@
+import contextlib
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pandas as pd
+import psutil
+import pytest
+from support import SCENARIOS, one_link
+
+import atmsim
+
+SCENARIO = """
+run = { duration = 400, replications = 3 }
+sources.voice = { model = "ipp", mean_on = 0.35, mean_off = 0.65, mean_gap = 0.012 }
+sources.lan = { model = "trace", file = "lan.csv", cells = "one", repeat = true }
+links.l = { from = "a", to = "b", rate = "T1", buffer = 100 }
+connections.voice = { source = "voice", count = 100, from = "a", to = "b" }
+connections.lan = { source = "lan", from = "a", to = "b" }
+"""
+GRID = ["--vary", "connections.voice.count=90..110:5", "--vary", "links.l.buffer=50,100"]
+
+
+def tables(folder):
+    return {
+        name: Path(folder, f"{name}.csv").read_text() for name in ("points", "ports", "connections")
+    }
+
+
+def start(folder, out, *more):
+    command = [
+        sys.executable,
+        "-m",
+        "atmsim",
+        "sweep",
+        "s.toml",
+        *GRID,
+        "--out",
+        out,
+        "--json",
+        *more,
+    ]
+    return subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+
+
+def finish(process):
+    out, _ = process.communicate(timeout=200)
+    assert process.returncode == 0
+    return json.loads(out)
+
+
+def wait_for(condition):
+    for _ in range(10_000):
+        if found := condition():
+            return found
+        time.sleep(0.01)
+    pytest.fail("it never happened")
+
+
+def stored(folder):
+    return list(folder.glob("points/*.json"))
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """Holds the scenario, its trace, and under `one` its sweep by one worker."""
+    folder = tmp_path_factory.mktemp("sweep")
+    (folder / "s.toml").write_text(SCENARIO)
+    shutil.copy(SCENARIOS / "lan_sample.csv", folder / "lan.csv")
+    finish(start(folder, "one", "--workers", "1"))
+    return folder
+
+
+def test_a_killed_sweep_resumes_on_two_workers_with_only_the_missing_points(folder):
+    process = start(folder, "killed", "--workers", "2")
+    wait_for(lambda: len(stored(folder / "killed")) >= 2)
+    workers = psutil.Process(process.pid).children()
+    process.kill()
+    process.wait()
+    wait_for(
+        lambda: not any(w.is_running() and w.status() != psutil.STATUS_ZOMBIE for w in workers)
+    )
+    process.stdout.close()
+    before = len(stored(folder / "killed"))
+    assert finish(start(folder, "killed", "--workers", "2"))["reused"] == before < 10
+    assert tables(folder / "killed") == tables(folder / "one")
+
+
+def test_the_death_of_a_worker_changes_nothing(folder):
+    process = start(folder, "bereaved", "--workers", "2")
+    wait_for(lambda: stored(folder / "bereaved"))
+    max(psutil.Process(process.pid).children(), key=lambda child: child.cpu_times().user).kill()
+    finish(process)
+    assert tables(folder / "bereaved") == tables(folder / "one")
+
+
+def test_a_dask_cluster_that_cannot_see_the_files_and_loses_a_worker_gives_the_same(
+    folder, tmp_path
+):
+    """The workers run in another folder, and the scenario's paths are relative."""
+    address = tmp_path / "scheduler.json"
+    common = [
+        "--host",
+        "127.0.0.1",
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+        "--scheduler-file",
+        address,
+    ]
+    with contextlib.ExitStack() as stack:
+
+        def dask(*arguments):
+            command = [sys.executable, "-m", "dask", *arguments, *common]
+            process = stack.enter_context(
+                subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL)
+            )
+            stack.callback(process.kill)
+            return process
+
+        dask("scheduler", "--port", "0")
+        workers = [dask("worker", "--nthreads", "1", "--no-nanny") for _ in range(2)]
+        scheduler = wait_for(
+            lambda: (
+                address.exists()
+                and address.read_text().endswith("}")
+                and json.loads(address.read_text())
+            )
+        )["address"]
+        finish(start(folder, "dask", "--scheduler", scheduler))
+        process = start(folder, "dask2", "--scheduler", scheduler)
+        wait_for(lambda: stored(folder / "dask2"))
+        os.kill(workers[0].pid, signal.SIGKILL)
+        finish(process)
+        replicated = atmsim.run(folder / "s.toml", scheduler=scheduler)
+    assert tables(folder / "dask") == tables(folder / "dask2") == tables(folder / "one")
+    assert replicated.ports.equals(atmsim.run(folder / "s.toml").ports)
+
+
+def test_a_point_is_the_run_of_its_scenario_and_all_points_share_their_traffic(folder):
+    ports = pd.read_csv(folder / "one/ports.csv").set_index(
+        ["connections.voice.count", "links.l.buffer"]
+    )
+    assert ports.lost[100, 100] == atmsim.run(folder / "s.toml").ports.lost[0]
+    assert ports.offered[95, 50] == ports.offered[95, 100]
+
+
+def test_a_changed_scenario_or_file_is_never_mixed_with_old_results(tmp_path):
+    (tmp_path / "s.toml").write_text(
+        SCENARIO.replace("400", "5").replace('model = "ipp",', 'file = "m.toml",')
+    )
+
+    def reused(**changes):
+        return atmsim.sweep(
+            tmp_path / "s.toml", {"links.l.buffer": [5, 9]}, out=tmp_path / "o", **changes
+        ).reused
+
+    (tmp_path / "m.toml").write_text('model = "ipp"')
+    (tmp_path / "lan.csv").write_text("time\n0.1\n0.2\n0.7\n")
+    assert (reused(), reused(), reused(set={"run.seed": 2})) == (0, 2, 0)
+    (tmp_path / "lan.csv").write_text("time\n0.1\n0.3\n0.7\n")
+    assert (reused(), reused()) == (0, 2)
+    for point in stored(tmp_path / "o"):
+        point.write_text(point.read_text()[:99])
+    assert reused() == 0
+
+
+def test_a_failing_point_is_reported_and_loses_no_others():
+    def faulty(rng):
+        yield from [0.01] * 20_000
+        raise ZeroDivisionError("a bug of the user's")
+
+    scenario = one_link(atmsim.Poisson(rate=800), rate="T1", buffer=5, duration=300)
+    sources = [atmsim.Gaps(faulty), {"model": "poison"}, atmsim.CBR(rate=10)]
+    with pytest.warns(atmsim.AtmsimWarning, match="This failed"):
+        results = atmsim.sweep(scenario, {"sources.s": sources})
+    assert [error[:17] for error in results.points.error] == [
+        "ZeroDivisionError",
+        "sources.s.model: ",
+        "",
+    ]
+    assert list(results.ports.offered) == [3000]
+    with pytest.raises(atmsim.InputError, match=r"every point failed.*Did you mean 'buffer'"):
+        atmsim.sweep(scenario, {"links.l.bufer": [1, 2]})
+
+
+def test_a_sweep_by_the_solver(cli):
+    grid = "--vary", "links.line.buffer=10,11", "--vary", "links.line.rate=424 kbit/s,T1"
+    found = json.loads(
+        cli("sweep", SCENARIOS / "single_queue.toml", *grid, "--by", "solver", "--json").out
+    )
+    slow = [row["clr"] for row in found["ports"] if row["links.line.rate"] == "424 kbit/s"]
+    assert slow == pytest.approx([3.639231e-3, 2.353368e-3], rel=1e-6)
