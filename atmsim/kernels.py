@@ -18,6 +18,8 @@ Record = Any  # one row of a structured array; inside a kernel its fields are at
 
 # Without Numba's runtime a kernel cannot allocate, and counts no references in its inner loop.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+# Kernels trust their indices. The tests set this, so that one out of range raises an error.
+_OPTIONS["boundscheck"] = bool(os.environ.get("ATMSIM_CHECK_BOUNDS"))
 _PACKAGE = Path(__file__).parent
 
 
@@ -26,13 +28,18 @@ def kernel(function: Function) -> Function:
     return _cached(function, _OPTIONS)
 
 
+def vector_kernel(function: Function) -> Function:
+    """A kernel whose inner loop must use vector instructions, which checks of bounds prevent."""
+    return _cached(function, _OPTIONS | {"boundscheck": False})
+
+
 def matrix_kernel(function: Function) -> Function:
     """A kernel that multiplies matrices, for which Numba needs its runtime."""
     return _cached(function, _OPTIONS | {"_nrt": True})
 
 
 def _cached(function: Function, options: dict[str, Any]) -> Function:
-    users_folder, variant = numba.config.CACHE_DIR, "-checked" if numba.config.BOUNDSCHECK else ""
+    users_folder, variant = numba.config.CACHE_DIR, "-checked" if _OPTIONS["boundscheck"] else ""
     numba.config.CACHE_DIR = str(_cache_root() / (_fingerprint(function.__module__) + variant))
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))

@@ -7,8 +7,7 @@ from hypothesis import HealthCheck, settings
 
 from atmsim.cli import execute
 
-# Kernels trust their indices; under test, one that is out of range raises an error.
-os.environ.setdefault("NUMBA_BOUNDSCHECK", "1")
+os.environ.setdefault("ATMSIM_CHECK_BOUNDS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests already run on every core
 
 settings.register_profile(

@@ -212,7 +212,9 @@ class PlainNetwork:
                 packet.append(cell)
                 packet = [] if last else packet
                 time = max(born, shaper.earliest()) if shaper else born
-                if shaper and time - born > to_ticks(entry.shape_limit):
+                if shaper and (
+                    time - born > to_ticks(entry.shape_limit) or (not flow.count and time >= stop)
+                ):
                     cell.fate = "discarded"
                     continue
                 if shaper:

@@ -53,7 +53,7 @@ class Load:
 
     port: str
     capacity: float  # cells a second, less any that are reserved against the call's class
-    buffer: int  # cells; with a queue for each class, the least of those that are not UBR
+    buffer: int  # cells; the least limit or early threshold of the queues that are promised one
     target_clr: float
     demands: dict[Demand, int]  # how many there are of each, the new call included
     request: Demand

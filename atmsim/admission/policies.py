@@ -84,7 +84,12 @@ def mean(settings: Admission) -> Policy:
 def effective(settings: Admission) -> Policy:
     @functools.cache
     def bandwidth(demand: Demand, buffer: int) -> float:
-        envelopes = [settings.envelope(demand), demand.enforced and demand.by_contract]
+        # A contract's bandwidth takes no account of the bursts that a long CDVT lets through.
+        smooth = demand.contract and demand.contract.cdvt * demand.peak_rate <= 1
+        envelopes = [
+            settings.envelope(demand),
+            demand.by_contract if demand.enforced and smooth else None,
+        ]
         return min(effective_bandwidth(e, buffer, settings.target_clr) for e in envelopes if e)
 
     return Additive(bandwidth)

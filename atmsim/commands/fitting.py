@@ -65,6 +65,7 @@ def fit(
     yardstick = Yardstick(measured := read_trace(trace, **reading))
     with located(file=measured.name):
         tried = _try(method, yardstick, chosen)
+    of_copies = yardstick.copies_errors(tried.fit.source)
     evidence = {
         "model_mean_rate": tried.fit.source.mean_rate,
         **scores(tried.errors),
@@ -73,8 +74,8 @@ def fit(
     }
     findings = Findings(
         {"name": measured.name, **measured.summary(), **tried.facts(), **evidence},
-        {"capacity": yardstick.rows(tried.errors), "estimates": tried.fit.estimates},
-        [*trace_cautions(measured), *yardstick.cautions(tried.errors)],
+        {"capacity": yardstick.rows(tried.errors, of_copies), "estimates": tried.fit.estimates},
+        [*trace_cautions(measured), *yardstick.cautions(tried.errors, of_copies)],
         source=tried.fit.source,
     )
     findings.facts |= {"settings": tried.fit.settings, "notes": tried.fit.notes}

@@ -7,7 +7,14 @@ import numpy as np
 
 from atmsim.fitting import mmpp2, onoff
 from atmsim.fitting.base import Fit, NotApplicable
-from atmsim.fitting.evidence import BUFFERS, TARGETS, TRACE_TO_BUFFER, lowest_loss, standard_buffers
+from atmsim.fitting.evidence import (
+    BUFFERS,
+    TARGETS,
+    TRACE_TO_BUFFER,
+    Yardstick,
+    lowest_loss,
+    standard_buffers,
+)
 from atmsim.fitting.sampling import cells_of, is_fluid
 from atmsim.fitting.tuning import Aim, Tuned, ladder
 from atmsim.kernels import Array
@@ -16,6 +23,7 @@ from atmsim.sources import chains
 from atmsim.sources.base import Source
 from atmsim.sources.cbr import CBR
 from atmsim.sources.markov import MMPP, Poisson
+from atmsim.sources.onoff import OnOff
 from atmsim.traces.statistics import dispersion
 from atmsim.traces.trace import Trace
 
@@ -32,6 +40,7 @@ _TARGET_WEIGHTS = {
 }
 _TESTED_CELLS = 1_000_000
 _REPLICAS = 10
+_POOR = 0.2  # a capacity error at which a simple model may do better
 
 
 def fit(trace: Trace) -> Fit:
@@ -52,7 +61,8 @@ def fit(trace: Trace) -> Fit:
     tested = (
         trace.part(0, min(trace.records, _TESTED_CELLS)) if trace.record_cells is None else None
     )
-    for simple in _simple_models(trace) if tested else ():
+    simple_models = list(_simple_models(trace)) if tested else []
+    for simple in simple_models:
         if tested and _could_have_made(simple.source, tested):
             note = "The trace is as this simple model would make it, so no larger one was tried."
             return Fit(simple.source, simple.settings, [note, *simple.notes], simple.estimates)
@@ -62,6 +72,14 @@ def fit(trace: Trace) -> Fit:
     chosen = next(rung for rung in tuned if rung.cost <= 1.05 * least + 3e-5 * len(aim.buffers))
     if tested and _could_have_made(_as_source(tuned[0], trace), tested):
         chosen = tuned[0]
+    if np.abs(chosen.errors[aim.weights == aim.weights.max()]).max() > _POOR and simple_models:
+        yardstick = Yardstick(trace)  # no MMPP is smoother than Poisson; on-off and CBR can be
+        simple_models.append(Fit(_as_source(chosen, trace)))
+        best = min(
+            simple_models, key=lambda fit: np.abs(np.log1p(yardstick.errors(fit.source))).sum()
+        )
+        if best is not simple_models[-1]:
+            return best
     settings = {
         "least_buffer": int(aim.buffers.min()),
         "largest_buffer": int(aim.buffers.max()),
@@ -76,8 +94,13 @@ def _simple_models(trace: Trace) -> Iterator[Fit]:
     for method in onoff.fit_likelihood, mmpp2.fit_moments:
         with contextlib.suppress(NotApplicable):
             found = method(trace)
-            if abs(found.source.mean_rate / trace.mean_rate - 1) < 0.005:
-                yield found
+            model, excess = found.source, found.source.mean_rate / trace.mean_rate
+            if isinstance(model, OnOff) and abs(excess - 1) < 0.05:  # mend it by the silences
+                off = (model.mean_on + model.mean_off) * excess - model.mean_on
+                if off > 0:
+                    model = OnOff(mean_on=model.mean_on, mean_off=off, gap=model.gap)
+            if abs(model.mean_rate / trace.mean_rate - 1) < 0.01:
+                yield Fit(model, found.settings, estimates=found.estimates)
 
 
 def _could_have_made(source: Source, trace: Trace) -> bool:
@@ -116,12 +139,8 @@ def _aim(trace: Trace) -> Aim:
     lowest, points = lowest_loss(trace), []
     for size in sorted({round(size) for size in sizes if size <= trace.cells / TRACE_TO_BUFFER}):
         # Real ports lie between these; outside, a miss must not cost accuracy within.
-        weight = (
-            1
-            if is_fluid(trace)
-            else min(size / BUFFERS[0], 3 * BUFFERS[-1] / size, 1)
-            ** (3 if size < BUFFERS[0] else 0.3)
-        )
+        weight = min((size / BUFFERS[0]) ** 3, (3 * BUFFERS[-1] / size) ** 0.3, 1)
+        weight = 1 if is_fluid(trace) else weight
         points += [
             (size, target, weight * more)
             for target, more in _TARGET_WEIGHTS.items()
@@ -147,6 +166,7 @@ def _aim(trace: Trace) -> Aim:
         widths[coarse],
         indices[coarse],
         trace.cells,
+        fastest=trace.records / trace.cells if is_fluid(trace) else 10 * needed[met].max(),
     )
 
 

@@ -1,5 +1,6 @@
 """How far to trust a fit: the link rate that the model asks for, beside the trace's own."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,16 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from atmsim.fitting.sampling import is_fluid, samples_like
+from atmsim.fitting.sampling import copies_of, is_fluid, samples_like
 from atmsim.kernels import Array
+from atmsim.queueing import superposition
+from atmsim.queueing.mmpp_queue import cost, least_capacity
 from atmsim.queueing.replayed import capacity, pooled_capacity
 from atmsim.sources.base import Source
+from atmsim.sources.markov import MarkovSource
+from atmsim.sources.replay import Replay
 from atmsim.traces.trace import Trace
 
 BUFFERS = (30, 100, 300, 1_000, 3_000)
 TARGETS = (1e-2, 1e-3)
 TRACE_TO_BUFFER = 30  # a larger buffer would hold much of the whole trace
-_OPTIMISTIC = -0.1
+_CHEAP = 8e9  # operations, for one solution at the largest buffer
+COPIES = 20
+_CELLS_OF_COPIES = 3_000_000
+_OPTIMISTIC, _PESSIMISTIC = -0.1, 0.25
 
 
 def lowest_loss(trace: Trace) -> float:
@@ -51,11 +59,45 @@ class Yardstick:
         return buffers[met], targets[met], needed[met]
 
     def errors(self, source: Source) -> Array:
-        """Capacity error: the need of fresh traffic from a model over the trace's, less 1."""
+        """Capacity error: what a model needs over what the trace does, less one.
+
+        A small Markov model is solved exactly, which spares the noise of a sample.
+        """
+        buffers, _, needed = self.points
+        if isinstance(source, MarkovSource) and len(needed):
+            states, cells, events = superposition.size([(source, 1)])
+            slowest = needed.min()
+            if cost(states, cells / slowest, events / slowest, buffers.max())[0] < _CHEAP:
+                found = [
+                    least_capacity(*source.matrices(), int(size), *rest)
+                    for size, *rest in zip(*self.points, strict=True)
+                ]
+                return found / needed - 1
+        return self.sampled_errors(source, min(2 + self.trace.records // 1000, 25))
+
+    def sampled_errors(self, source: Source, most_samples: int) -> Array:
+        """Capacity error by fresh traffic from the model, in samples of four million cells."""
         buffers, targets, needed = self.points
-        if not len(needed):
-            return needed
-        return pooled_capacity(samples_like(source, self.trace), buffers, targets) / needed - 1
+        samples = itertools.islice(samples_like(source, self.trace), most_samples)
+        return pooled_capacity(samples, buffers, targets) / needed - 1 if len(needed) else needed
+
+    def copies_errors(self, source: Source) -> Array:
+        """Capacity error for several copies of the model, against shifted copies of the trace."""
+        buffers, targets, needed = self.points
+        if is_fluid(self.trace) or not len(needed):
+            return np.full(len(needed), math.nan)
+        seconds = min(self.trace.span, _CELLS_OF_COPIES / COPIES / self.trace.mean_rate)
+        pair = (
+            copies_of(each, COPIES, seconds) for each in (source, Replay(self.trace, repeat=True))
+        )
+        model, measured = (
+            capacity(each, buffers, targets) / each.mean_rate
+            if each.records > 1
+            else math.nan * needed
+            for each in pair
+        )
+        # Each is taken relative to its own mean, which in so short a sample is mostly chance.
+        return model / measured * source.mean_rate / self.trace.mean_rate - 1
 
     def halves_difference(self) -> float:
         """The mean absolute capacity error of one half of the trace as a model of the other."""
@@ -70,7 +112,7 @@ class Yardstick:
         both = np.isfinite(first + second)
         return float(np.abs(second[both] / first[both] - 1).mean()) if both.any() else math.nan
 
-    def rows(self, errors: Array) -> list[dict[str, Any]]:
+    def rows(self, errors: Array, of_copies: Array) -> list[dict[str, Any]]:
         return [
             {
                 "buffer": int(buffer),
@@ -78,19 +120,33 @@ class Yardstick:
                 "trace_capacity": needed,
                 "model_capacity": needed * (1 + error),
                 "capacity_error": error,
+                "copies_capacity_error": many,
             }
-            for buffer, target, needed, error in zip(*self.points, errors, strict=True)
+            for buffer, target, needed, error, many in zip(
+                *self.points, errors, of_copies, strict=True
+            )
         ]
 
-    def cautions(self, errors: Array) -> Iterator[str]:
+    def cautions(self, errors: Array, of_copies: Array) -> Iterator[str]:
+        def at(point: Any) -> str:
+            return f"(buffer {self.points[0][point]:,.0f}, loss {self.points[1][point]:g})"
+
         if not len(errors):
             yield "The trace is too short to check the model against. Do not size a link from it."
-        elif errors.min() < _OPTIMISTIC or errors.mean() < _OPTIMISTIC / 2:
-            buffer, target, _ = (values[errors.argmin()] for values in self.points)
+            return
+        if errors.min() < _OPTIMISTIC or errors.mean() < _OPTIMISTIC / 2:
             yield (
                 f"The model is optimistic: a link sized from it is up to {-errors.min():.0%} too "
-                f"small (buffer {buffer:,.0f}, loss {target:g}), and would lose more than promised."
+                f"small {at(errors.argmin())}, and would lose more than promised."
             )
+        elif (short := of_copies < 1.5 * _OPTIMISTIC).any():
+            yield (
+                f"For {COPIES} copies in a buffer of {self.points[0][short].max():,.0f} cells or "
+                f"less the model is optimistic, by up to {-of_copies[short].min():.0%} of "
+                "capacity. There, simulate copies of the trace itself."
+            )
+        if errors.max() > _PESSIMISTIC:
+            yield f"The model asks for up to {errors.max():.0%} too much {at(errors.argmax())}."
 
 
 def scores(errors: Array) -> dict[str, float]:

@@ -1,19 +1,21 @@
 """Fresh traffic from a fitted model, as a trace."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from atmsim import limits
 from atmsim.kernels import Array
-from atmsim.randomness import choice_tables
+from atmsim.randomness import choice_tables, stream_key
 from atmsim.sources import chains
 from atmsim.sources.base import Source
+from atmsim.sources.emitter import Emitter
 from atmsim.sources.markov import MarkovSource
 from atmsim.traces.trace import Trace
+from atmsim.units import NANOSECONDS, PICOSECONDS, to_ticks
 
 _SAMPLE_CELLS = 4_000_000
-_FEWEST_SAMPLES, _MOST_SAMPLES = 2, 25
 _FLUID_STEP = 1_000  # cells in a step of counts, from which single cells no longer matter
 _FLUID_STEPS = 1_000_000
 
@@ -29,9 +31,18 @@ def cells_of(source: Source, count: int, seed: int) -> Trace:
     return Trace(ticks, per_second=per_second)
 
 
+def copies_of(source: Source, copies: int, seconds: float) -> Trace:
+    """Independent copies of a source together."""
+    per_second = PICOSECONDS if seconds < limits.CELL_RUN_SECONDS else NANOSECONDS
+    emitter = Emitter(source.engine(per_second))
+    emitter.add([stream_key(copies)], np.arange(1, copies + 1))
+    ticks, _ = emitter.emit(to_ticks(seconds, per_second))
+    return Trace(ticks - ticks[:1], per_second=per_second)
+
+
 def samples_like(source: Source, trace: Trace) -> Iterator[Trace]:
-    """Independent samples of a model. A short trace is itself too noisy to deserve many."""
-    for seed in range(min(_FEWEST_SAMPLES + trace.records // 1000, _MOST_SAMPLES)):
+    """Independent samples of a model, without end."""
+    for seed in itertools.count():
         if trace.step and is_fluid(trace):
             yield _counts_of(source, trace.step / 8, seed)  # short steps show a state's full rate
         else:

@@ -18,6 +18,7 @@ _OPTIMISM_COSTS = 1.3  # a link that is too small is worse than one that is too 
 _LARGE_ERROR = 0.04  # errors past this count ever more, so that no point is left far off
 _HOPELESS_ERROR = 0.2  # past this they count ever less, so that one cannot spoil the rest
 _DISPERSION_WEIGHT = 0.03
+_SMOOTHNESS_COSTS = 3  # as many copies of a model that is too smooth need too little
 _NOISE_WEIGHT = 0.4
 _ELASTICITY = 0.15  # a typical relative change in capacity for a relative change in loss
 
@@ -32,6 +33,7 @@ class Aim(NamedTuple):
     widths: Array  # of the bins for each index of dispersion
     dispersions: Array
     cells: int
+    fastest: float  # speed at which two states may mix
 
     @property
     def longest_memory(self) -> float:
@@ -114,6 +116,7 @@ class _Problem:
             1 + 2 * aim.widths * ((rates @ modes) ** 2 @ ((1 - exprel(-spans)) / spans))[..., 0, :]
         )
         apart = np.log((indices + 1) / (np.maximum(aim.dispersions, 1) + 1))
+        apart *= np.where(apart < 0, _SMOOTHNESS_COSTS, 1)
 
         # Loss that hangs on a rare, long state makes every simulation of the model noisy. This is
         # the standard error of the capacity in a long run, taking the rate in excess of it as lost.
@@ -158,7 +161,10 @@ class _Problem:
         busiest, slowest = self.aim.capacities.max(), 1e-3 / self.aim.longest_memory
         least, most = (
             np.repeat(np.log(bounds), [states, states, pairs])
-            for bounds in ([1e-8, 1e-4, slowest], [10, 30 * busiest, 10 * busiest])
+            for bounds in (
+                [1e-8, 1e-4, slowest],
+                [10, 30 * busiest, max(self.aim.fastest, 10 * slowest)],
+            )
         )
         start = np.clip(vector, least + 0.01, most - 0.01)
         # Measured from the start, SciPy's first trust region has a radius of 1.

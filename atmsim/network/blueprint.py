@@ -1,5 +1,6 @@
 """A checked network, ready to simulate or to solve. Scenarios are turned into these."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -57,12 +58,21 @@ class PortSpec:
         """In picoseconds. Other classes can starve a cell for as long as the run lasts."""
         return NEVER if self.has_classes else self.buffer * self.cell_ticks
 
-    @property
-    def assured_buffer(self) -> int:
-        """The buffer that every class with a loss target can count on."""
-        limits = self.discipline.limits if self.discipline else (self.buffer,)
-        assured = limits[: CATEGORIES.index("ubr")]
-        return min(filter(None, assured if any(assured) else limits), default=self.buffer)
+    def queue_of(self, demand: Demand) -> int:
+        return CATEGORIES.index(demand.category) if self.has_classes else 0
+
+    def assured_buffer(self, demands: Iterable[Demand]) -> int:
+        """The cells that all of this traffic that has a loss target can count on."""
+        if not (rules := self.discipline):
+            return self.buffer
+        limits = (
+            list(map(min, rules.limits, rules.early_thresholds))
+            if rules.packet_discard == "early"
+            else rules.limits
+        )
+        return min(
+            (limits[self.queue_of(d)] for d in demands if not d.best_effort), default=self.buffer
+        )
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """Calls: attempts, admission on each port of the route, holding and release."""
 
-from collections import deque
 from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ import simpy
 from atmsim import limits
 from atmsim.admission.load import Demand, Load
 from atmsim.admission.policies import Policy
+from atmsim.errors import InputError
 from atmsim.network import generator
 from atmsim.network.blueprint import Blueprint, CallClass, PortSpec
 from atmsim.network.ledger import Ledger
@@ -39,33 +39,45 @@ class Trunk:
         self.rate, settings = spec.rate, blueprint.admission
         first = next(iter(demands))
         self.load = Load(
-            spec.name, spec.rate, spec.assured_buffer, settings.target_clr, demands, first
+            spec.name, spec.rate, spec.assured_buffer(demands), settings.target_clr, demands, first
         )
         self.attempts = self.blocked = 0
         self.measures = settings.measures
-        # Each past interval's rate, less the declared rates of the calls admitted before it.
-        self._past: deque[float] = deque(maxlen=settings.intervals)
-        self._declared = self._declared_before = 0.0
-        self._highest = sum(n * d.source.mean_rate for d, n in demands.items() if d.source)
+        # Each past interval's rate, plus the declared rates of the calls in progress that it saw
+        # only in part or not at all. The last entry is the interval under way, with no rate yet.
+        self._rates = [sum(n * d.source.mean_rate for d, n in demands.items() if d.source), 0.0]
+        self._kept, self.interval = settings.intervals + 1, 0
 
     def accepts(self, demand: Demand, reserve: float, policy: Policy) -> bool:
         load = self.load
         load.request, load.capacity = demand, self.rate - reserve
-        load.measured_rate = self._highest + self._declared
+        load.measured_rate = max(self._rates)
         load.demands[demand] += 1
         fits = policy(load)
         load.demands[demand] -= 1
+        if fits is None:
+            raise InputError("it returned None. Make it return True or False.", "admission.policy")
         return fits
 
     def reserve(self, demand: Demand) -> None:
         self.load.demands[demand] += 1
-        if self.measures and demand.source and not demand.best_effort:
-            self._declared += demand.mean_rate
+        if self.measures:
+            self._declare(demand, 1, self.interval)
+
+    def release(self, demand: Demand, admitted_in: int) -> None:
+        self.load.demands[demand] -= 1
+        if self.measures:
+            self._declare(demand, -1, admitted_in)
+
+    def _declare(self, demand: Demand, calls: int, admitted_in: int) -> None:
+        if demand.source and not demand.best_effort:
+            for place in range(len(self._rates) - (self.interval - admitted_in)):
+                self._rates[place] += calls * demand.mean_rate
 
     def note_interval(self, rate: float) -> None:
-        """Calls that an interval saw only in part, or not at all, count at their declared rates."""
-        self._past.append(rate - self._declared_before)
-        self._highest, self._declared_before = max(self._past), self._declared
+        self._rates[-1] += rate
+        self._rates = [*self._rates, 0.0][-self._kept :]
+        self.interval += 1
 
 
 class CellPlane(NamedTuple):
@@ -92,10 +104,7 @@ class Caller:
         self.attempts = self.blocked = self.fallbacks = 0
         # By offer: calls in progress, and their time so far less `active` times the time now.
         self.active, self._held = [0, 0], [0, 0]
-        self._spare: deque[tuple[int, int, int]] = deque()  # when free, circuit, times used
-        flow = self.spec.offers[0][1]
-        shaping = 0 if flow is None else blueprint.flows[flow].entry.shape_limit or 0
-        self._rest = int(shaping * PICOSECONDS) + 1  # a circuit is reused once its shaper is empty
+        self._spare: list[tuple[int, int]] = []  # circuits free to lend again, and their uses
         env.process(self._attempt(_AFTER_RELEASES + number))
 
     def schedule(self, until: int) -> Iterator[tuple[int, int]]:
@@ -141,14 +150,14 @@ class Caller:
 
     def _call(self, number: int, choice: int, now: int, holding: int) -> Process:
         demand, flow = self.spec.offers[choice]
+        interval = self.route[0].interval
         self.active[choice] += 1
         self._held[choice] -= now
         if self.active[choice] > limits.CONNECTIONS:
             limits.check(self.active[choice], limits.CONNECTIONS, "calls at once", "Offer fewer.")
         if flow is not None:
-            free = self._spare and self._spare[0][0] <= now
-            _, circuit, uses = (
-                self._spare.popleft() if free else (0, self.cells.ledger.new_circuits(1), 0)
+            circuit, uses = (
+                self._spare.pop() if self._spare else (self.cells.ledger.new_circuits(1), 0)
             )
             copy = self.keys["cells"], make_tag(flow, circuit, uses), number
             self.cells.generators[flow].calls.append((*copy, now, min(now + holding, NEVER)))
@@ -156,9 +165,9 @@ class Caller:
         self.active[choice] -= 1
         self._held[choice] += now + holding
         for trunk in self.route:
-            trunk.load.demands[demand] -= 1
+            trunk.release(demand, interval)
         if flow is not None:
-            self._spare.append((now + holding + self._rest, circuit, uses + 1))
+            self._spare.append((circuit, uses + 1))
 
     def reading(self) -> tuple[int, ...]:
         """Totals since time 0, as a CALL_READING."""

@@ -20,6 +20,7 @@ _RULES = np.dtype(
 CIRCUIT = np.dtype(
     [
         ("tag", "i8"),
+        ("stop", "i8"),
         ("shaper", "i8", (2,)),
         ("policer", "i8", (2,)),
         ("sent", "i8"),
@@ -91,7 +92,7 @@ def enter(
             flow.packets_offered += measured * (tag & PACKET_END)
         if rules.shape_limit != _NO_SHAPER:
             time = max(time, _earliest(circuit.shaper, rules, 0))
-            if time - born[index] > rules.shape_limit:
+            if time - born[index] > rules.shape_limit or time >= circuit.stop:
                 flow.discarded += measured
                 continue
             _fill(circuit.shaper, rules, time)

@@ -33,7 +33,7 @@ class Generator(Stage):
         """Start copies. Simultaneous cells will go in the order in which these were added."""
         self.emitter.add(keys, numbers, starts, stops)
         new = np.zeros(len(numbers), CIRCUIT)
-        new["tag"] = tags
+        new["tag"], new["stop"] = tags, stops
         self.circuits = np.concatenate([self.circuits, new])
 
     def catch_up(self, now: int) -> None:

@@ -7,7 +7,6 @@ import numpy as np
 import simpy
 from numpy import uint64
 
-from atmsim.admission.contracts import CATEGORIES
 from atmsim.kernels import Array, Record, helper, kernel
 from atmsim.network.blueprint import Flow, PortSpec
 from atmsim.network.delays import bin_of
@@ -53,7 +52,7 @@ class ScheduledPort(Port):
             spec.cell_ticks, spec.hop_ticks, spec.buffer, ledger.opens,
             rules.scheduler == "wrr", rules.packet_discard == "early", rules.weights[0],
         )  # fmt: skip
-        queue_of = [CATEGORIES.index(flow.demand.category) * spec.has_classes for flow in flows]
+        queue_of = [spec.queue_of(flow.demand) for flow in flows]
         by_packet = [flow.has_packets and rules.packet_discard != "none" for flow in flows]
         self.by_flow = np.array([queue_of, by_packet], np.uint8)
         self.packets = np.zeros(0, _PACKET_STATE)

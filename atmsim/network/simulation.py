@@ -89,6 +89,8 @@ class Simulation:
     def _end_interval(self) -> None:
         for port, trunk, before in zip(self.ports, self.trunks, self._received, strict=False):
             trunk.note_interval((port.received - before) / self.blueprint.admission.interval)
+        for trunk in self.trunks[len(self.ports) :]:
+            trunk.note_interval(0)
         self._received = [port.received for port in self.ports]
 
     def _measure(self) -> Generator[simpy.Event, None, Outcome]:

@@ -6,6 +6,7 @@ Nothing is ever subtracted: pivots are sums, as Grassmann, Taksar and Heyman tak
 the expected overflow, not one less the throughput. A loss of 1e-100 thus keeps all its digits.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 from scipy.special import gammaln, pdtrc
 
 from atmsim.kernels import Array, helper, kernel, matrix_kernel
+from atmsim.queueing.search import boundary
 from atmsim.sources import chains
 
 _TINY = 1e-150  # smaller entries are dropped, as their products would be subnormal and slow
@@ -80,6 +82,19 @@ def solve_queue(generator: Array, rates: Array, capacity: float, buffer: int) ->
     return Queue(
         lost / (1 + lost), waiting / capacity, times / times.sum(), np.append(left.sum(axis=1), 0)
     )
+
+
+def least_capacity(
+    generator: Array, rates: Array, buffer: int, target: float, guess: float
+) -> float:
+    """The least link rate that meets a loss target, within 0.1%."""
+
+    @functools.cache
+    def excess(capacity: float) -> float:
+        return math.log(solve_queue(generator, rates, capacity, buffer).loss / target + 1e-300)
+
+    mean = float(chains.stationary(generator) @ rates)
+    return boundary(excess, max(guess, mean), 1e6 * rates.max(), mean / 2, whole=False) or math.inf
 
 
 def _in_one_cell_time(flows: Array, rates: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from atmsim.kernels import Array, helper, kernel
+from atmsim.kernels import Array, helper, vector_kernel
 from atmsim.traces.trace import Trace
 
 _LANES = 16  # the processor's vector loop takes ports in groups of this many
@@ -115,7 +115,7 @@ def _admit(found: float, cells: float, served: float, buffer: float) -> tuple[fl
     return admitted, max(found + admitted - served, 1.0)
 
 
-@kernel
+@vector_kernel
 def _feed(
     starts: Array, cells: Array, spacings: Array, first: int, last: int,
     speeds: Array, buffers: Array, work: Array, admitted: Array, _: Array,
@@ -129,7 +129,7 @@ def _feed(
             admitted[port] += taken
 
 
-@kernel
+@vector_kernel
 def _feed_with_waits(
     starts: Array, cells: Array, spacings: Array, first: int, last: int,
     speeds: Array, buffers: Array, work: Array, admitted: Array, waited: Array,
@@ -149,7 +149,7 @@ def _feed_with_waits(
             waited[port] += ramp * (found + slope * (ramp - 1) / 2) + (taken - ramp) * level
 
 
-@kernel
+@vector_kernel
 def _feed_unlimited(
     starts: Array, cells: Array, spacings: Array, speeds: Array, work: Array, most: Array
 ) -> None:

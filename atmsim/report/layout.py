@@ -146,8 +146,8 @@ def _plan(facts: Row, tables: Tables) -> Layout:
         "method": f"{facts['method']}: {facts['note']}",
         "target_clr": facts["target_clr"],
         "max_wait_s": facts["max_wait_s"],
-        "by peak rates": amount(facts["peak_allocation"]),
-        "by mean rates": amount(facts["mean_allocation"]),
+        "peak_allocation": amount(facts["peak_allocation"]),
+        "mean_allocation": amount(facts["mean_allocation"]),
         "gain over peak rates": facts["multiplexing_gain"]
         and f"{facts['multiplexing_gain']:.2f} times",
     }

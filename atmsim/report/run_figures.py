@@ -45,11 +45,13 @@ def run_figures(graph: nx.DiGraph, tables: Mapping[str, Rows]) -> dict[str, Figu
         with chart(
             figures, "Delay", "milliseconds", "share of cells that took longer", "y"
         ) as axes:
+            delays = [row["delay_s"] for row in tables["delays"]]
+            axes.set_xscale("log" if max(delays) > 200 * min(delays) else "linear")
             axes.set_ylim(0.3 / max(row["delivered"] for row in tables["connections"]), 1.5)
             for name, of in by_name(tables["delays"], "name").items():
-                delays = 1e3 * np.append(of["delay_s"][0], of["delay_s"])
+                times = 1e3 * np.append(of["delay_s"][0], of["delay_s"])
                 shares = np.append(1, np.maximum(of["share_longer"], 1e-30))
-                axes.plot(delays, shares, label=plain(name))
+                axes.plot(times, shares, label=plain(name))
     if ports:
         with chart(figures, "Rate over time", "seconds", "cells/s offered (dotted: lost)") as axes:
             for name, of in by_name(tables["timeline"], "port", busiest).items():
@@ -111,4 +113,6 @@ def _add_maps(figures: dict[str, Figure], graph: nx.DiGraph, ports: Rows) -> Non
                 )
             axes.set_axis_off()
             axes.margins(0.08)
+            if not np.ptp(up):
+                axes.set_ylim(up[0] - 1, up[0] + 1)
             axes.figure.colorbar(scale, ax=axes, shrink=0.8)

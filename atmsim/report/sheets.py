@@ -22,6 +22,9 @@ _LABELS = {
     "largest_buffer": "tuned up to buffer",
     "least_target_clr": "tuned down to loss",
     "clr": "loss ratio",
+    "peak_allocation": "by peak rates",
+    "mean_allocation": "by mean rates",
+    "copies_capacity_error": "for 20 copies",
 }
 
 

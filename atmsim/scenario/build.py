@@ -77,7 +77,7 @@ def _routes(scenario: Scenario) -> tuple[dict[str, tuple[int, ...]], tuple[PortS
 def _check_policy(scenario: Scenario, network: Blueprint) -> None:
     """Show a named policy each kind of traffic once, so that what it lacks is said now."""
     settings = network.admission
-    if callable(settings.policy) or not network.calls:
+    if callable(settings.policy):
         return
     policy, port = settings.make_policy(), network.trunks[0]
     owners = {flow.demand: ("connections", flow.name) for flow in network.flows}

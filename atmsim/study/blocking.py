@@ -84,7 +84,7 @@ def _size(
     reserve: float,
 ) -> tuple[float, float]:
     """What one call takes of a port, and how much of it is open to its class."""
-    buffer = port.assured_buffer
+    buffer = port.assured_buffer(demands)
     if isinstance(policy, Additive):
         taken = sum(n * policy.rate_of(d, buffer) for d, n in demands.items() if not d.best_effort)
         return policy.rate_of(demand, buffer), policy.utilization * (port.rate - reserve) - taken

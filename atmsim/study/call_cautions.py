@@ -38,30 +38,55 @@ def call_cautions(blueprint: Blueprint, pool: Pool, rows: Rows) -> Iterator[str]
             if row["blocked"] and row["blocking_high"] - row["blocking_low"] > 1.5 * row["blocking"]
         ),
     )
-    yield from _about_admission(blueprint)
 
 
-def _about_admission(blueprint: Blueprint) -> Iterator[str]:
+def admission_cautions(blueprint: Blueprint, connections: Rows) -> Iterator[str]:
     settings = blueprint.admission
-    if "policy" not in settings.model_fields_set:
+    if blueprint.calls and "policy" not in settings.model_fields_set:
         yield "No admission.policy is set, so every call is admitted."
     if settings.policy == "none" or callable(settings.policy):
         return
     policy, full, exposed = settings.make_policy(), [], []
     for port, demands in zip(blueprint.trunks, blueprint.demands_by_port(), strict=True):
         assured = [demand for demand in demands if not demand.best_effort]
-        loads = (
-            Load(port.name, port.rate, port.assured_buffer, settings.target_clr, demands, demand)
-            for demand in [demand for demand in assured if demands[demand]][:1]
-        )
-        full += [port.name for load in loads if not policy(load)]
-        if assured and not port.has_classes and any(d.best_effort and d.source for d in demands):
+        buffer = port.assured_buffer(demands)
+        for demand in [demand for demand in assured if demands[demand]][:1]:
+            if not policy(Load(port.name, port.rate, buffer, settings.target_clr, demands, demand)):
+                full.append(port.name)
+        behind = port.discipline and port.discipline.scheduler == "priority"
+        open_to_ubr = [demand for demand in assured if not behind or demand.category == "ubr"]
+        if open_to_ubr and any(demand.best_effort and demand.source for demand in demands):
             exposed.append(port.name)
     yield from naming(
         "The permanent connections alone are more than the policy allows on {}.", full
     )
     yield from naming(
-        "UBR reserves nothing, yet shares one queue with other classes at {}, so the policy cannot "
-        'protect them. Set scheduler = "priority".',
+        "UBR reserves nothing, yet takes capacity from other traffic at {}, which the policy does "
+        'not allow for. Give that traffic contracts, and set scheduler = "priority".',
         exposed,
+    )
+    assured_flows = [
+        pair
+        for pair in zip(blueprint.flows, connections, strict=True)
+        if not pair[0].demand.best_effort
+    ]
+    yield from naming(
+        "{} sends more than its contract, and nothing stops it. Set police or shape.",
+        (
+            flow.name
+            for flow, _ in assured_flows
+            if flow.source.mean_rate > 1.02 * flow.demand.mean_rate
+            and flow.entry.police == "off"
+            and not flow.demand.enforced
+        ),
+    )
+    yield from naming(
+        f"The loss of {{}} is above the policy's target of {settings.target_clr:g} a port. It "
+        "includes tagged cells, which are promised nothing.",
+        (
+            flow.name
+            for flow, row in assured_flows
+            if settings.policy in ("effective", "chernoff")
+            and row["clr_low"] > settings.target_clr * len(flow.route)
+        ),
     )

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from atmsim.admission.load import Demand
 from atmsim.kernels import Array
 from atmsim.network.blueprint import Blueprint, CallClass
 from atmsim.network.simulation import SLICES
@@ -10,13 +9,24 @@ from atmsim.study.findings import Rows, rows_of
 from atmsim.study.intervals import proportion, ratio
 from atmsim.study.pooling import Pool
 from atmsim.study.summary import sample_ticks, with_interval
+from atmsim.units import PICOSECONDS
 
 
-def _cell_rate(demand: Demand) -> float:
-    """What a call sends on average; without cells, what it declares."""
-    if demand.source:
-        return demand.source.mean_rate
-    return demand.mean_rate if demand.contract and demand.contract.pcr else np.nan
+def _carried_rate(blueprint: Blueprint, pool: Pool, number: int) -> float:
+    """The cells a second that got through; for calls without cells, those that they declare."""
+    offered, discarded, lost = (
+        pool.total("flows", name) for name in ("offered", "discarded", "lost")
+    )
+    cells = 0.0
+    for (demand, flow), held in zip(
+        blueprint.calls[number].offers, ("held", "held_fallback"), strict=False
+    ):
+        if flow is not None:
+            cells += offered[flow] - discarded[flow] - lost[flow]
+        else:
+            declared = demand.mean_rate if demand.contract and demand.contract.pcr else np.nan
+            cells += declared * pool.total("calls", held)[number] / PICOSECONDS
+    return float(cells / (blueprint.duration * pool.replications))
 
 
 def _blocking(pool: Pool, kind: str) -> dict[str, Array]:
@@ -28,7 +38,6 @@ def _blocking(pool: Pool, kind: str) -> dict[str, Array]:
 def call_rows(blueprint: Blueprint, pool: Pool) -> Rows:
     first, second = (pool.samples("calls", name) for name in ("held", "held_fallback"))
     spans = np.full_like(first, sample_ticks(blueprint, pool))
-    rates = np.array([[_cell_rate(c.offers[at][0]) for c in blueprint.calls] for at in (0, -1)])
     return rows_of(
         {
             "name": [calls.name for calls in blueprint.calls],
@@ -36,7 +45,9 @@ def call_rows(blueprint: Blueprint, pool: Pool) -> Rows:
             "fallbacks": pool.total("calls", "fallbacks").astype(int),
             "offered_erlangs": [calls.erlangs for calls in blueprint.calls],
             **with_interval("mean_active", ratio(first + second, spans)),
-            "carried_rate": ratio(first * rates[0] + second * rates[1], spans).value,
+            "carried_rate": [
+                _carried_rate(blueprint, pool, at) for at in range(len(blueprint.calls))
+            ],
         }
     )
 

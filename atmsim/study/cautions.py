@@ -134,8 +134,8 @@ def _about_sources(blueprint: Blueprint, pool: Pool, connections: Rows) -> Itera
         (flow.name for flow in flows if flow.count and flow.source.length < 0.95 * end),
     )
     yield from naming(
-        "The shaper of {} dropped cells that would have waited past shape_limit; they count as "
-        "discarded. Raise the contract's rates.",
+        "The shaper of {} dropped cells that would have waited past shape_limit or their call's "
+        "release; they count as discarded. Raise the contract's rates.",
         (
             flow.name
             for flow, row in zip(blueprint.flows, connections, strict=True)

@@ -1,5 +1,6 @@
 """The most connections, least rate or least buffer that meets a loss target."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, NamedTuple
@@ -9,6 +10,7 @@ from pydantic import Field
 
 from atmsim.errors import InputError
 from atmsim.network.blueprint import Blueprint
+from atmsim.queueing.search import boundary
 from atmsim.scenario.build import build_network, build_run
 from atmsim.scenario.scenario import Scenario
 from atmsim.schema import Number, PositiveTime, Table
@@ -16,7 +18,6 @@ from atmsim.sources.replay import Replay
 from atmsim.study.findings import Findings
 from atmsim.study.knobs import Knob
 from atmsim.study.replicating import findings, replicate
-from atmsim.study.search import boundary
 from atmsim.study.solving import solve_ports
 from atmsim.study.workers import Workers, no_progress
 from atmsim.units import CELL_BITS
@@ -66,12 +67,20 @@ class Planner:
             worst = max(trials[value].judged, 0 if knob.kind == "buffer" else trials[value].late)
             return math.log(max(worst / self.goal.target_clr, 1e-300))
 
+        def roughly(value: float) -> float:
+            changed = build_network(scenario.with_changes(knob.setting(value)))
+            worst = max(found.clr for found in solve_ports(changed, places, quickly=True))
+            return math.log(max(worst / self.goal.target_clr, 1e-300))
+
         start, safest, boldest = knob.span(network, places)
-        if not solves:
+        whole = knob.kind != "rate"
+        if solves:  # the bound is cheap, and its answer is a good place to start
+            start = boundary(functools.cache(roughly), start, safest, boldest, whole=whole) or start
+        else:
             self._check_length(
                 build_run(scenario.with_changes(knob.setting(max(start, 1)))), places, knob
             )
-        value = boundary(excess, start, safest, boldest, whole=knob.kind != "rate")
+        value = boundary(excess, start, safest, boldest, whole=whole)
         if value is None:
             raise InputError(
                 f"no value meets the target: at {safest:,.0f} the loss is still "
@@ -125,7 +134,9 @@ class Planner:
     def _solvable(self, network: Blueprint, places: list[int]) -> tuple[bool, str]:
         if self.goal.by == "simulation":
             return False, ""
-        reasons = [found.note for found in solve_ports(network, places) if not found.method]
+        reasons = [
+            found.note for found in solve_ports(network, places, quickly=True) if not found.method
+        ]
         if reasons and self.goal.by == "solver":
             raise InputError(f"the solver does not apply: {reasons[0]}. Leave this out.", "by")
         return not reasons, f", as {reasons[0]}" if reasons else ""

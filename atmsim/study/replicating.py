@@ -6,7 +6,7 @@ from functools import partial
 from atmsim.network.blueprint import Blueprint
 from atmsim.network.simulation import Outcome, Progress, simulate
 from atmsim.study import call_summary, summary
-from atmsim.study.call_cautions import call_cautions
+from atmsim.study.call_cautions import admission_cautions, call_cautions
 from atmsim.study.cautions import cautions
 from atmsim.study.findings import Findings
 from atmsim.study.pooling import Pool
@@ -51,6 +51,7 @@ def findings(blueprint: Blueprint, pool: Pool) -> Findings:
         tables["call_ports"] = call_summary.call_port_rows(blueprint, pool, tables["calls"])
         tables["call_timeline"] = call_summary.call_timeline_rows(blueprint, pool)
         warnings += call_cautions(blueprint, pool, tables["calls"])
+    warnings += admission_cautions(blueprint, tables["connections"])
     facts = {
         "seed": blueprint.seed,
         "duration_s": blueprint.duration,

@@ -30,8 +30,13 @@ class Solution(NamedTuple):
 
 
 def solve_ports(
-    blueprint: Blueprint, places: Sequence[int], longest_wait: float = math.inf
+    blueprint: Blueprint,
+    places: Sequence[int],
+    longest_wait: float = math.inf,
+    *,
+    quickly: bool = False,
 ) -> Iterator[Solution]:
+    """`quickly` takes the Chernoff value even where the exact one could be had."""
     passing = blueprint.flows_by_port()
     for place in places:
         port, flows = blueprint.ports[place], [f for f in passing[place] if f.mean_rate]
@@ -47,7 +52,7 @@ def solve_ports(
         ):
             yield Solution("exact", "fed by one link that is no faster", 0.0, 0.0, 0.0)
         else:
-            yield _qualified(_solve(port, flows, longest_wait), flows, feeders != {None})
+            yield _qualified(_solve(port, flows, longest_wait, quickly), flows, feeders != {None})
 
 
 def _qualified(found: Solution, flows: list[Flow], downstream: bool) -> Solution:
@@ -59,7 +64,7 @@ def _qualified(found: Solution, flows: list[Flow], downstream: bool) -> Solution
     return found
 
 
-def _solve(port: PortSpec, flows: list[Flow], longest_wait: float) -> Solution:
+def _solve(port: PortSpec, flows: list[Flow], longest_wait: float, quickly: bool) -> Solution:
     if switched := [flow.name for flow in flows if flow.calls is not None]:
         return Solution(None, f"the calls of {switched[0]} come and go")
     wait = min(longest_wait * port.rate, port.buffer - 1)  # in cell times
@@ -74,7 +79,8 @@ def _solve(port: PortSpec, flows: list[Flow], longest_wait: float) -> Solution:
         envelopes[envelope] += flow.count
         if isinstance(flow.source, MarkovSource):
             markov[flow.source] += flow.count
-    if markov.total() == envelopes.total() and (exact := _markov(port, list(markov.items()), wait)):
+    all_markov = markov.total() == envelopes.total()
+    if all_markov and not quickly and (exact := _markov(port, list(markov.items()), wait)):
         return exact
     if all(isinstance(flow.source, CBR) and flow.source.envelope for flow in flows):
         rates = {flow.source.mean_rate for flow in flows}
@@ -83,9 +89,7 @@ def _solve(port: PortSpec, flows: list[Flow], longest_wait: float) -> Solution:
     loss, late = (
         chernoff_loss(envelopes.items(), port.rate, size) for size in (port.buffer, int(wait) + 1)
     )
-    note = "many-sources Chernoff" + (
-        ", as the exact chain is too large" if markov.total() == envelopes.total() else ""
-    )
+    note = "many-sources Chernoff" + ", as the exact chain is too large" * all_markov
     return Solution("bound", note, loss, late=late if wait < port.buffer - 1 else 0.0)
 
 

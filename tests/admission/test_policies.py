@@ -173,3 +173,52 @@ def test_mistakes_about_calls_are_found_before_the_run(policy, keys, expected):
     )
     with pytest.raises(atmsim.InputError, match=expected):
         atmsim.run(calls_on_link("T1", calls, sources=sources, policy=policy, duration=1e-6))
+
+
+def test_a_shaper_sends_nothing_once_its_calls_capacity_is_released():
+    keys = {"contract": {"category": "cbr", "pcr": 50}, "shape": True, "arrivals": 50, "holding": 3}
+    run = overloaded("peak", source=atmsim.CBR(rate=166), keys=keys, seconds=60)
+    assert run.ports.lost[0] == 0
+    assert run.calls.carried_rate[0] == pytest.approx(run.ports.utilization[0] * LINK, rel=0.05)
+
+
+def test_measured_admission_forgets_calls_that_have_left():
+    assert (
+        overloaded("measured", keys={"arrivals": 100, "holding": 2}, seconds=100).ports.utilization[
+            0
+        ]
+        > 0.4
+    )
+
+
+@pytest.mark.parametrize(
+    ("link", "keys"),
+    [
+        ({"buffer": 1000, "packet_discard": "early", "early_threshold": 100}, {"packet": 1500}),
+        ({"buffer": 2000, "scheduler": "priority", "class_buffers": {"ubr": 30}}, {}),
+    ],
+)
+def test_admission_counts_only_the_buffer_that_the_traffic_can_use(link, keys):
+    calls = {"c": {"arrivals": 20, "holding": 10, "source": "s", **keys}}
+    scenario = calls_on_link(
+        "T1",
+        calls,
+        sources={"s": VOICE},
+        policy="chernoff",
+        admission={"target_clr": 1e-4},
+        duration=500,
+    )
+    assert (
+        atmsim.run(
+            scenario, set={f"links.l.{key}": value for key, value in link.items()}
+        ).ports.clr[0]
+        < 1e-4
+    )
+
+
+def test_traffic_that_breaks_its_contract_or_the_target_is_pointed_out():
+    run = overloaded(
+        "chernoff", keys={"contract": {"category": "cbr", "pcr": 20}}, basis="contract", seconds=50
+    )
+    assert "sends more than its contract" in run.warnings[-2]
+    assert "above the policy's target" in run.warnings[-1]

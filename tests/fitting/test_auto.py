@@ -4,6 +4,7 @@ from support import MMPP_A, first_rows, one_link
 
 import atmsim
 from atmsim.fitting import auto
+from atmsim.fitting.evidence import Yardstick
 from atmsim.fitting.sampling import cells_of
 from atmsim.queueing.diffusion import Chain, Ports
 
@@ -24,11 +25,13 @@ MEASURED = {
 @pytest.mark.parametrize("name", MEASURED)
 def test_capacity_error_on_measured_traffic(data, name):
     file, options, mean, worst = MEASURED[name]
-    fitted = atmsim.fit(data / file, **options)
-    assert fitted.mean_capacity_error <= mean
-    assert abs(fitted.worst_capacity_error) <= worst
-    assert fitted.source.mean_rate == pytest.approx(fitted.mean_rate, rel=0.01)
-    assert fitted.states <= 128
+    trace = atmsim.read_trace(data / file, **options)
+    model, yardstick = auto.fit(trace).source, Yardstick(trace)
+    for errors in yardstick.errors(model), yardstick.sampled_errors(model, 100):
+        assert np.abs(errors).mean() <= mean
+        assert np.abs(errors).max() <= worst
+    assert model.mean_rate == pytest.approx(trace.mean_rate, rel=0.01)
+    assert len(model.rates) <= 128
 
 
 def test_the_simulator_confirms_a_fit_at_a_buffer_and_rate_off_the_grid(data):
@@ -101,3 +104,17 @@ def test_its_gradient_is_that_of_finite_differences():
     expected = slopes.by_capacity * step + slopes.by_rates @ (nearby.rates - chain.rates)
     expected += (slopes.by_generator * (nearby.generator - chain.generator)).sum(axis=(1, 2))
     assert change == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_series_of_huge_counts_is_fitted_as_a_fluid(data):
+    assert atmsim.fit(data / "counts/isp_transatlantic_2005_5min.csv").mean_capacity_error < 0.05
+
+
+def test_one_talker_of_a_real_capture_comes_back_as_on_off(data):
+    capture = data / "captures/voip_g711_silence_headers.pcap"
+    assert atmsim.fit(capture, flow="udp src 8000", cells="one").model == "onoff"
+
+
+def test_a_short_jittered_constant_rate_is_not_taken_for_poisson():
+    times = np.arange(300) * 0.02 + np.random.default_rng(1).uniform(0, 1e-3, 300)
+    assert atmsim.fit(times).mean_capacity_error < 0.05

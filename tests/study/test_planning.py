@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from support import MMPP_A, SCENARIOS, VOICE, first_rows, one_link
 
 import atmsim
-from atmsim.study.search import boundary
+from atmsim.queueing.search import boundary
 
 SAMPLE = SCENARIOS / "lan_sample.csv"
 MD1 = one_link(atmsim.Poisson(rate=800), rate="1000 cell/s", buffer=10, duration=500)

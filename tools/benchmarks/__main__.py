@@ -5,11 +5,12 @@ import platform
 import warnings
 
 import atmsim
-from benchmarks import fitting, footprint, speed
+from benchmarks import fitting, footprint, speed, studies
 
 PARTS = {
     "speed": speed.report,
     "footprint": footprint.report,
+    "studies": studies.report,
     "accuracy": fitting.accuracy,
     "fitting": fitting.cost,
 }

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 import atmsim
+from atmsim.fitting.evidence import Yardstick, scores
 from atmsim.fitting.methods import METHODS
 from benchmarks.footprint import measure, show
 
@@ -27,9 +28,13 @@ def accuracy() -> None:
     if missing := [file for file, _ in _TRACES.values() if not (folder / file).is_file()]:
         print(f"  skipped: ATMSIM_TEST_DATA must hold {', '.join(sorted(set(missing)))}")
         return
-    lines = {method: [f"`{method}`"] for method in METHODS} | {"halves": ["the trace's halves"]}
+    lines = {method: [f"`{method}`"] for method in METHODS}
+    lines |= {"fresh": ["`auto`, on generated traffic"], "halves": ["the trace's halves"]}
     for file, options in _TRACES.values():
-        fitted = atmsim.fit(folder / file, compare=True, **options)
+        trace = atmsim.read_trace(folder / file, **options)
+        fitted = atmsim.fit(trace, compare=True)
+        mean, worst = scores(Yardstick(trace).sampled_errors(fitted.source, 250)).values()
+        lines["fresh"].append(f"{mean:.1%} ({worst:+.1%})")
         lines["halves"].append(f"{fitted.halves_capacity_error:.0%}")
         for row in fitted.comparison.itertuples():
             errors = f"{row.mean_capacity_error:.1%} ({row.worst_capacity_error:+.1%})"

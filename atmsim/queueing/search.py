@@ -17,7 +17,7 @@ def boundary(
     """
     good: float | None = None
     bad: float | None = None
-    value, factor = start, 1.5
+    value, factor = start, 1.1
     while good is None or bad is None:
         good, bad = (value, bad) if excess(value) <= 0 else (good, value)
         end = safest if good is None else boldest
@@ -27,7 +27,7 @@ def boundary(
             value = min(math.ceil(value * factor) + (value == 0) if whole else value * factor, end)
         else:
             value = max(math.floor(value / factor) if whole else value / factor, end)
-        factor = min(factor**1.5, 8)
+        factor = min(factor**2, 8)
     return _narrow(excess, good, bad, whole)
 
 
