@@ -134,6 +134,14 @@ def write_text(path: PathLike, text: str) -> None:
         scratch.write_text(text, encoding="utf-8")
 
 
+def as_toml(table: Mapping[str, Any]) -> str:
+    """With each list of numbers on one line, so that a matrix reads as one."""
+    import tomli_w
+
+    numbers = r"\[\n((?:\s+[-+.\de]+,\n)+)\s*\]"
+    return re.sub(numbers, lambda found: f"[{' '.join(found[1].split())[:-1]}]", tomli_w.dumps(table))
+
+
 def _spreadsheet_safe(value: object) -> object:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     if not isinstance(value, str):

@@ -20,7 +20,7 @@ def chart(figures: dict[str, Figure], title: str, x: str, y: str, log: str = "")
     """Yield axes to draw on, then add the figure to `figures`. `log` names the logarithmic axes."""
     style: Any = {"axes.prop_cycle": cycler(color=COLOURS), "font.size": 9}
     with matplotlib.rc_context(style):
-        figure = Figure(figsize=(5.4, 3.5), layout="constrained")
+        figure = Figure(figsize=(5.4, 3.8), layout="constrained")
         axes = figure.add_subplot()
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25)
@@ -29,10 +29,11 @@ def chart(figures: dict[str, Figure], title: str, x: str, y: str, log: str = "")
         if "x" in log:
             axes.set_xscale("log", nonpositive="mask")
         if "y" in log:
-            axes.set_yscale("log", nonpositive="mask")
+            axes.set_yscale("log")
         yield axes
-        if axes.get_legend_handles_labels()[1]:
-            axes.legend(frameon=False, fontsize=8)
+        if labels := axes.get_legend_handles_labels()[1]:
+            columns = max(min(70 // (max(map(len, labels)) + 8), len(labels)), 1)
+            figure.legend(loc="outside lower center", ncols=columns, frameon=False, fontsize=8)
     figures[title] = figure
 
 

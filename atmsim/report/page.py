@@ -5,10 +5,10 @@ import io
 from collections.abc import Mapping
 from typing import Any
 
-import tomli_w
 from jinja2 import Environment, PackageLoader
 
 from atmsim.errors import printable
+from atmsim.files import as_toml
 from atmsim.report.layout import lay_out
 from atmsim.study.findings import Rows
 
@@ -29,5 +29,5 @@ def as_html(
         **lay_out(facts, tables)._asdict(),
         warnings=map(printable, facts["warnings"]),
         pictures={title: _picture(figure) for title, figure in figures.items()},
-        scenario=scenario and tomli_w.dumps(scenario),
+        scenario=scenario and as_toml(scenario),
     )

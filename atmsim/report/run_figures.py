@@ -93,7 +93,7 @@ def _add_maps(figures: dict[str, Figure], graph: nx.DiGraph, ports: Rows) -> Non
             "Loss (grey: none seen)",
             "clr",
             colors.LogNorm(lowest, min(10 * max(losses), 1)),
-            "YlOrRd",
+            "autumn_r",
         ),
     ]
     for title, column, norm, palette in maps:
