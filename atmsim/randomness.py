@@ -120,11 +120,12 @@ def choice_tables(weights: Array) -> tuple[Array, Array]:
 
 
 @helper
-def choose(random: Random, tables: tuple[Array, Array], row: int) -> tuple[int, Random]:
+def choose(random: Random, tables: tuple[Array, Array], row: int) -> tuple[Any, Random]:
     """A column drawn by the weights of one row, in a time that does not grow with their number."""
     cumulative, starts = tables
     value, random = uniform(random)
-    column = int(starts[row, int(value * starts.shape[1])])
-    while cumulative[row, column] <= value:
-        column += 1
+    line = uint64(row)  # unsigned, so that Numba does not test for negative indices
+    column = uint64(starts[line, uint64(int64(value * starts.shape[1]))])
+    while cumulative[line, column] <= value:
+        column += uint64(1)
     return column, random

@@ -111,8 +111,10 @@ def enter(
 
 
 @kernel
-def enter_plainly(labels: Array, circuits: Array, flows: Array, measured: int) -> None:
-    """As `enter`, for flows without rules."""
+def enter_plainly(labels: Array, tags: Array, emitted: Array, flows: Array, measured: int) -> None:
+    """As `enter`, for flows without rules. `tags` and `emitted` have an entry for each copy."""
     for index in range(len(labels)):
-        labels[index] = tag = circuits[uint64(labels[index] >> 1)].tag
-        flows[uint64(tag >> FLOW_SHIFT)].offered += measured
+        labels[index] = tags[uint64(labels[index] >> 1)]
+    for copy, tag in enumerate(tags):
+        flows[tag >> FLOW_SHIFT].offered += measured * emitted[copy]
+        emitted[copy] = 0

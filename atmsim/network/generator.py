@@ -43,7 +43,8 @@ class Generator(Stage):
         born, labels = self.emitter.emit(now)
         flows, measured = self.ledger.flows, int(self.done >= self.ledger.opens)
         if self.rules is None:
-            enter_plainly(labels, self.circuits, flows, measured)
+            tags, emitted = self.circuits["tag"].copy(), self.emitter.copies["emitted"]
+            enter_plainly(labels, tags, emitted, flows, measured)
             train = Train(born, born, labels)
         else:
             times = np.empty_like(born)

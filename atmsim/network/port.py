@@ -36,6 +36,7 @@ class Port(Stage):
         self.outputs: list[Channel] = []
         self.next_of = np.zeros(len(ledger.flows), np.int16)  # each flow's place in `outputs`
         self.packets_end: Array | None = None  # which flows with packets end here, if any do
+        self.only_flow: int | None = None  # if one flow alone passes, and it ends here
         self.recording: list[tuple[Train, Array]] | None = None
         self.free = 0  # when the line will have sent all cells whose turn has been settled
         self.received = self.passed_on = 0
@@ -82,6 +83,10 @@ class Port(Stage):
             self.recording.append((settled, due))
         if self.packets_end is not None:
             self.ledger.reassemble(settled, due, self.packets_end)
+        if self.only_flow is not None:
+            self.ledger.deliver(settled, due, self.only_flow)
+            self.passed_on += len(due)
+            return
         trains, ended = self.ledger.dispatch(settled, due, self.next_of, len(self.outputs))
         self.passed_on += ended + sum(len(train.time) for train in trains)
         for channel, train in zip(self.outputs, trains, strict=True):
@@ -118,9 +123,12 @@ class Port(Stage):
 
 
 @helper
-def note_admission(levels: Array, backlog: int, cell: int) -> None:
+def note_admission(levels: Array, backlog: int, cell: int, per_cell: float) -> None:
     """Count a cell under the number it found in the port, with its slack; see `occupancy`."""
-    found = uint64(backlog + cell - 1) // uint64(cell)
+    # Division is slow. A product may be out by one, which the remainder then shows.
+    whole = int(backlog * per_cell)
+    rest = backlog - whole * cell
+    found = uint64(whole + (rest > 0) + (rest > cell))
     levels[found, 0] += 1
     levels[found, 1] += np.int64(found) * cell - backlog
 
@@ -140,7 +148,7 @@ def _serve(
             lost += 1
             continue
         due[index], free = start + hop, start + cell
-        note_admission(levels, wait, cell)
+        note_admission(levels, wait, cell, per_cell)
         histogram[bin_of(wait, per_cell)] += 1
         waited += float(wait)
         squares += float(wait) * float(wait)

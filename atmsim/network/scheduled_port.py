@@ -21,6 +21,7 @@ _LINE = np.dtype(
     [
         *((name, "i8") for name in ("cell", "hop", "buffer", "opens", "round_robin", "early")),
         *((name, "i8") for name in ("free", "queued", "sending", "turn", "credit", "out")),
+        ("per_cell", "f8"),
     ]
 )
 # Where a circuit is in its current packet, as this port sees it.
@@ -52,6 +53,7 @@ class ScheduledPort(Port):
             spec.cell_ticks, spec.hop_ticks, spec.buffer, ledger.opens,
             rules.scheduler == "wrr", rules.packet_discard == "early", rules.weights[0],
         )  # fmt: skip
+        self.line["per_cell"] = 1 / spec.cell_ticks
         queue_of = [spec.queue_of(flow.demand) for flow in flows]
         by_packet = [flow.has_packets and rules.packet_discard != "none" for flow in flows]
         self.by_flow = np.array([queue_of, by_packet], np.uint8)
@@ -123,7 +125,7 @@ def _send_next(
     _put_out(line, out, arrival, store[row, 1], store[row, 2], line.free + line.hop)
     if arrival >= line.opens:
         wait = line.free - arrival
-        histogram[bin_of(wait, 1 / line.cell)] += 1
+        histogram[bin_of(wait, line.per_cell)] += 1
         meter.waited += float(wait)
         meter.squares += float(wait) * float(wait)
         meter.least, meter.most = min(meter.least, wait), max(meter.most, wait)
@@ -178,7 +180,7 @@ def _serve(
             _put_out(line, out, time, born[index], tag, LOST)
             continue
         line.free = max(line.free, time)
-        note_admission(levels, line.free - time + line.queued * line.cell, line.cell)
+        note_admission(levels, line.free - time + line.queued * line.cell, line.cell, line.per_cell)
         place = queue.head + queue.length
         row = uint64(queue.base + (place - queue.limit if place >= queue.limit else place))
         store[row, 0], store[row, 1], store[row, 2] = time, born[index], tag

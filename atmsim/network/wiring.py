@@ -20,7 +20,7 @@ from atmsim.sources.base import MOST_EVENTS_IN_A_STEP
 from atmsim.trains import make_tag
 from atmsim.units import PICOSECONDS
 
-_TRAIN_CELLS = 16_000  # long enough to hide Python's share, short enough to stay in the cache
+_TRAIN_CELLS = 24_000  # long enough to hide Python's share, short enough to stay in the cache
 _CELLS_A_COPY = 16  # in one step, to pay for fetching the copy's state
 _MOST_CELLS_IN_A_STEP = 1_000_000
 
@@ -59,7 +59,9 @@ def build_ports(env: simpy.Environment, blueprint: Blueprint, ledger: Ledger) ->
         for here, there in itertools.pairwise(flow.route):
             ports[here].next_of[number] = ways[here, there]
         ports[flow.route[-1]].next_of[number] = EXIT
-    for port in ports:
+    for port, flows in zip(ports, blueprint.flows_by_port(), strict=False):
+        if len(flows) == 1 and not port.outputs:
+            port.only_flow = int(np.flatnonzero(port.next_of == EXIT)[0])
         if (ends_here := ledger.has_packets & (port.next_of == EXIT)).any():
             port.packets_end = ends_here
     return ports

@@ -24,6 +24,7 @@ _COMMON_FIELDS: list[Any] = [
     ("time", "i8"),  # of the next event
     ("mark", "i8"),
     ("stop", "i8"),
+    ("emitted", "i8"),  # cells since the emitter's user last set this to zero
     ("number", "i8"),  # of the copy within its connection, or of the call within its class
 ]
 
@@ -68,12 +69,14 @@ def advance_copies(begin: Any, step: Any, copies: Array, parameters: Any, window
             random = (copy.random[0], copy.random[1], copy.random[2], copy.random[3])
             if mark == NEW:
                 time, mark, random = begin(copy, parameters, time, random)
+            copy.emitted -= count
             label, mask = row << mark_bits, (1 << mark_bits) - 1
             while time < end and count < len(keys):
                 keys[uint64(count)] = ((time - origin) << time_shift) | label | (mark & mask)
                 count += mark >= 0
                 time, mark, random = step(copy, parameters, time, random)
             copy.time, copy.mark = time, mark
+            copy.emitted += count
             copy.random[0], copy.random[1], copy.random[2], copy.random[3] = random
             if time < end:
                 break

@@ -94,12 +94,13 @@ class Gaps(Source):
                 if copy["mark"] == NEW:
                     copy["gaps"], copy["mark"] = self._open(copy["random"]), CELL
                     time = following(copy["gaps"], time)
-                gaps = copy["gaps"]
+                gaps, before = copy["gaps"], count
                 while time < end and count < len(keys):
                     keys[count] = (time - origin) << time_shift | row << mark_bits
                     count += 1
                     time = following(gaps, time)
                 copy["time"] = time
+                copy["emitted"] += count - before
                 if time < end:
                     return row, count
             return len(copies), count

@@ -18,6 +18,7 @@ class Pool:
         self.recordings = [first.recording]
         self.summed_waits = _batch_waits(first)  # time waited and cells started, by batch and port
         self.summed_active = first.readings["calls"]["active"]
+        self.by_batches = True  # intervals come from one run: there is no other, or all are alike
         self._totals = {kind: [_gain(readings)] for kind, readings in first.readings.items()}
 
     @classmethod
@@ -44,18 +45,12 @@ class Pool:
         self.summed_waits = self.summed_waits + _batch_waits(outcome)
         self.summed_active = self.summed_active + outcome.readings["calls"]["active"]
         for kind, readings in outcome.readings.items():
-            self._totals[kind].append(_gain(readings))
+            self._totals[kind].append(gain := _gain(readings))
+            self.by_batches &= bool((gain == self._totals[kind][0]).all())
 
     @property
     def replications(self) -> int:
         return len(self.recordings)
-
-    @property
-    def by_batches(self) -> bool:
-        """Whether intervals come from one run: there is no other, or all are the same."""
-        return all(
-            (total == totals[0]).all() for totals in self._totals.values() for total in totals
-        )
 
     def total(self, kind: str, name: str) -> Array:
         """A reading of each port or flow, summed over replications."""
