@@ -6,6 +6,8 @@ from os import PathLike as OsPath
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from atmsim.commands.common import command, deliver
 from atmsim.errors import InputError, located
 from atmsim.files import PathLike, make_folder
@@ -46,6 +48,7 @@ def fit(
     *,
     out: PathLike | None = None,
     compare: bool = False,
+    evidence: bool = True,
     report: PathLike | None = None,
     progress: Progress = no_progress,
     **options: Any,
@@ -53,8 +56,11 @@ def fit(
     """Fit a source to a trace, and measure how well it stands in for it in a queue.
 
     The model is `results.source`; `out` is a file for it, and `report` a file for a page of
-    figures. `compare` also ranks all methods. Other keywords go to the reader or the method.
+    figures. `compare` also ranks all methods. Without `evidence` the model is not checked, which
+    is quicker. Other keywords go to the reader or the method.
     """
+    if compare and not evidence:
+        raise InputError("ranks the methods by their evidence. Leave one out.", "compare")
     reading = {key: options.pop(key) for key in ReadOptions.model_fields if key in options}
     chosen = FitOptions(**{key: value for key, value in options.items() if value is not None})
     chosen.check(method, alone=not compare)
@@ -64,25 +70,25 @@ def fit(
         make_folder(Path(path).parent)
     yardstick = Yardstick(measured := read_trace(trace, **reading))
     with located(file=measured.name):
-        tried = _try(method, yardstick, chosen)
-    of_copies = yardstick.copies_errors(tried.fit.source)
-    evidence = {
+        tried = _try(method, yardstick, chosen, evidence=evidence)
+    capacities, cautions = _evidence(tried, yardstick) if evidence else ([], [])
+    trust = {
         "model_mean_rate": tried.fit.source.mean_rate,
         **scores(tried.errors),
-        "halves_capacity_error": yardstick.halves_difference(),
+        "halves_capacity_error": yardstick.halves_difference() if evidence else math.nan,
         "lowest_supported_clr": lowest_loss(measured),
     }
     findings = Findings(
-        {"name": measured.name, **measured.summary(), **tried.facts(), **evidence},
-        {"capacity": yardstick.rows(tried.errors, of_copies), "estimates": tried.fit.estimates},
-        [*trace_cautions(measured), *yardstick.cautions(tried.errors, of_copies)],
+        {"name": measured.name, **measured.summary(), **tried.facts(), **trust},
+        {"capacity": capacities, "estimates": tried.fit.estimates},
+        [*trace_cautions(measured), *cautions],
         source=tried.fit.source,
     )
     findings.facts |= {"settings": tried.fit.settings, "notes": tried.fit.notes}
     if compare:
         findings.tables["comparison"] = _ranking(tried, yardstick, chosen, progress)
     if out is not None:
-        record = {"method": method, "version": __version__, **evidence, "notes": tried.fit.notes}
+        record = {"method": method, "version": __version__, **trust, "notes": tried.fit.notes}
         about = {"name": measured.name, **measured.summary()}
         write_model(
             out, tried.fit.source, record | {"settings": tried.fit.settings, "trace": about}
@@ -93,9 +99,16 @@ def fit(
     return results
 
 
-def _try(method: str, yardstick: Yardstick, options: FitOptions) -> _Tried:
+def _try(
+    method: str, yardstick: Yardstick, options: FitOptions, *, evidence: bool = True
+) -> _Tried:
     found = METHODS[method](yardstick.trace, **options.taken_by(method))
-    return _Tried(method, found, yardstick.errors(found.source))
+    return _Tried(method, found, yardstick.errors(found.source) if evidence else np.empty(0))
+
+
+def _evidence(tried: _Tried, yardstick: Yardstick) -> tuple[Rows, list[str]]:
+    errors = tried.errors, yardstick.copies_errors(tried.fit.source)
+    return yardstick.rows(*errors), list(yardstick.cautions(*errors))
 
 
 def _ranking(done: _Tried, yardstick: Yardstick, options: FitOptions, progress: Progress) -> Rows:
