@@ -21,7 +21,7 @@ TRAIN_CELLS = 20_000_000  # generated in one step
 RECORDED_CELLS = 5_000_000
 GENERATED_CELLS = 200_000_000
 TRACE_RECORDS = 50_000_000
-SETTINGS_BYTES = 64 * 2**20  # scenario, model and topology files
+SETTINGS_BYTES = 32 * 2**20  # scenario, model and topology files
 TRACE_BYTES = 4 * 2**30  # also after unpacking
 
 

@@ -113,7 +113,7 @@ def build_run(scenario: Scenario, *, record: bool = False) -> Blueprint:
             limits.check(events * seconds, limits.RUN_EVENTS, "cells' worth of work", "Shorten it.")
             if record:
                 cells = seconds * network.hop_rate * run.replications
-                limits.check(cells, 2 * limits.RECORDED_CELLS, "recorded cells", "Shorten it.")
+                limits.check(cells, limits.RECORDED_CELLS, "recorded cells", "Shorten it.")
     return dataclasses.replace(network, duration=duration, record=record and bool(network.flows))
 
 

@@ -64,7 +64,7 @@ def sweep_grid(
         size = math.prod(map(len, vary.values()))
         if not vary or not size:
             raise InputError("is empty. Give a key and its values: --vary KEY=a,b,c.")
-        limits.check(size, limits.GRID_POINTS, "points", "Use fewer values.")
+        limits.check(size, limits.GRID_POINTS, "points or more", "Use fewer values.")
     points = [
         _Point(dict(zip(vary, values, strict=True))) for values in itertools.product(*vary.values())
     ]

@@ -3,6 +3,7 @@
 import gzip
 import re
 import zlib
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
@@ -40,6 +41,8 @@ def read_trace(trace: Any, **options: Any) -> Trace:
     with located(file=path):
         if (packed := _starts_with(path, _GZIP)) is None:
             read_bytes(path, limits.TRACE_BYTES)  # for its account of what is wrong
+        if packed:  # learn whether it is too large before any of it is held
+            deque(_pieces(path, packed), maxlen=0)
         found = _read_content(_pieces(path, bool(packed)), chosen, path.name)
     return replace(found, reading=f"gzipped {found.reading}") if packed else found
 

@@ -5,12 +5,13 @@ import platform
 import warnings
 
 import atmsim
-from benchmarks import fitting, footprint, speed, studies
+from benchmarks import fitting, footprint, scaling, speed, studies
 
 PARTS = {
     "speed": speed.report,
     "footprint": footprint.report,
     "studies": studies.report,
+    "scaling": scaling.report,
     "accuracy": fitting.accuracy,
     "fitting": fitting.cost,
 }

@@ -1,0 +1,56 @@
+"""What a job ten times as large costs in time and in memory, over and above starting up."""
+
+import tempfile
+from pathlib import Path
+
+from benchmarks.footprint import measure
+from benchmarks.workloads import SCENARIOS
+
+VOICE = SCENARIOS / "voice_mux.toml"
+
+
+def changed(command: str, *changes: str, scenario: Path = VOICE) -> list[object]:
+    one = ["run.replications=1", "run.warmup=0", *changes]
+    return [command, scenario, *(part for change in one for part in ("--set", change))]
+
+
+def jobs(size: int, folder: Path) -> dict[str, list[object]]:
+    """`size` is 1 for the usual job and 10 for the large one."""
+    states, connections = 100 * size, 10_000 * size
+    model = folder / f"{states}.toml"
+    circulant, rates = [1 - states, *[1] * (states - 1)], [n % 100 for n in range(states)]
+    model.write_text(f'model = "cmpp"\ncirculant = {circulant}\nrates = {rates}')
+    link = f"links.uplink.rate={31 * connections} cell/s"
+    many = f"sources.voice={{file = '{model}'}}", "connections.phones.count=20"
+    return {
+        "run length, 1e8 cells": changed("run", f"run.duration={30_000 * size}"),
+        "connections, 10,000": changed(
+            "run", f"connections.phones.count={connections}", link, "run.duration=200"
+        ),
+        "states, 100": changed("run", *many, "run.duration=10000"),
+        "buffer in solve, 1,000": changed(
+            "solve",
+            "connections.phones.count=50",
+            "links.uplink.rate=1500 cell/s",
+            f"links.uplink.buffer={1000 * size}",
+        ),
+        "grid, 100 points": [
+            *changed("sweep", "run.duration=100"),
+            "--workers",
+            1,
+            "--vary",
+            f"run.seed=1..{100 * size}",
+        ],
+    }
+
+
+def report() -> None:
+    start = min(measure(*changed("run", "run.duration=1")) for _ in range(3))
+    with tempfile.TemporaryDirectory() as folder:
+        usual, large = (jobs(size, Path(folder)) for size in (1, 10))
+        for name in usual:
+            measure(*usual[name])  # compiles what it needs
+            (seconds, memory), (longer, more) = measure(*usual[name]), measure(*large[name])
+            growth = (longer - start[0]) / (seconds - start[0])
+            times = f"{seconds:6.1f} s to {longer:5.1f} s ({growth:4.1f} times)"
+            print(f"  {name:28}{times}, {memory:.0f} MB to {more:.0f} MB", flush=True)
