@@ -52,7 +52,9 @@ class ThreeLevel(Source):
     max_per_unit: Count = 1
     fifo: Whole | None = None
     min_gap: PositiveTime | None = None
-    start: Count | None = None
+    start: Annotated[Count | None, BeforeValidator(lambda x: None if x == "stationary" else x)] = (
+        None
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -8,6 +8,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -84,7 +85,8 @@ class Workers:
                     while waiting and len(running) <= count:
                         if running and any(deaths[at] for at in (waiting[0], *running.values())):
                             break
-                        future = self._pool.submit(_run, tasks[waiting[0]], board, waiting[0])
+                        with _interrupts_held():
+                            future = self._pool.submit(_run, tasks[waiting[0]], board, waiting[0])
                         running[future] = waiting.popleft()
                     for future in wait(running, timeout=0.1, return_when=FIRST_COMPLETED).done:
                         result, place = future.result(), running.pop(future)
@@ -104,6 +106,18 @@ class Workers:
 
 def _part_of(progress: Progress, place: int, tasks: int, share: float) -> None:
     progress((place + share) / tasks)
+
+
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Workers started here inherit the hold, so Ctrl-C cannot catch one while it loads."""
+    mask = getattr(signal, "pthread_sigmask", None)  # Windows has none
+    before = mask and mask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        if mask:
+            mask(signal.SIG_SETMASK, before)
 
 
 def _obey_parent(parent: int) -> None:

@@ -1,4 +1,5 @@
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -78,12 +79,13 @@ def test_ctrl_c_stops_a_run_that_would_take_hours(tmp_path, workers):
         [sys.executable, "-m", "atmsim", *arguments],
         stderr=subprocess.PIPE,
         text=True,
+        start_new_session=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
     ) as process:
         while not (tmp_path / "o").exists() and process.poll() is None:
             time.sleep(0.1)
-        time.sleep(2)
-        process.send_signal(signal.SIGINT)
+        time.sleep(1)
+        os.killpg(process.pid, signal.SIGINT)  # as a terminal does
         _, err = process.communicate(timeout=60)
     assert process.returncode == 130
     assert "Traceback" not in err
