@@ -8,7 +8,6 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -78,15 +77,12 @@ class Workers:
             board = Path(folder) / "progress"  # each task keeps its share done here
             shares = np.memmap(board, float, "w+", shape=len(tasks))
             while waiting or running:
-                self._pool = self._pool or loky.ProcessPoolExecutor(
-                    count, initializer=_obey_parent, initargs=(os.getpid(),), env=_ONE_THREAD
-                )
+                self._pool = self._pool or _start_pool(count)
                 try:
                     while waiting and len(running) <= count:
                         if running and any(deaths[at] for at in (waiting[0], *running.values())):
                             break
-                        with _interrupts_held():
-                            future = self._pool.submit(_run, tasks[waiting[0]], board, waiting[0])
+                        future = self._pool.submit(_run, tasks[waiting[0]], board, waiting[0])
                         running[future] = waiting.popleft()
                     for future in wait(running, timeout=0.1, return_when=FIRST_COMPLETED).done:
                         result, place = future.result(), running.pop(future)
@@ -108,20 +104,25 @@ def _part_of(progress: Progress, place: int, tasks: int, share: float) -> None:
     progress((place + share) / tasks)
 
 
-@contextmanager
-def _interrupts_held() -> Iterator[None]:
-    """Workers started here inherit the hold, so Ctrl-C cannot catch one while it loads."""
-    mask = getattr(signal, "pthread_sigmask", None)  # Windows has none
-    before = mask and mask(signal.SIG_BLOCK, {signal.SIGINT})
+def _start_pool(count: int) -> Any:
+    """Workers leave Ctrl-C to this process. They inherit that, so it holds while they load too."""
+    import loky
+
+    in_main = threading.current_thread() is threading.main_thread()
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN) if in_main else None
     try:
-        yield
+        pool = loky.ProcessPoolExecutor(
+            count, initializer=_obey_parent, initargs=(os.getpid(),), env=_ONE_THREAD
+        )
+        pool.submit(int)  # the first task starts them all
+        return pool
     finally:
-        if mask:
-            mask(signal.SIG_SETMASK, before)
+        if handler is not None:
+            signal.signal(signal.SIGINT, handler)
 
 
 def _obey_parent(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
+    """Do not outlive the parent if it is killed."""
 
     def watch() -> None:
         first = os.getppid()
@@ -129,7 +130,6 @@ def _obey_parent(parent: int) -> None:
             time.sleep(1)
         os._exit(1)
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
 
 
