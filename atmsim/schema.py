@@ -1,6 +1,7 @@
 """The base of every table that users write: typed keys, and one clear message for a mistake."""
 
 import math
+import re
 from collections.abc import Mapping
 from os import PathLike
 from typing import Annotated, Any
@@ -133,4 +134,5 @@ def _explain(detail: Any) -> InputError:
         "model_type": "a table",
     }.get(kind)
     cure = f"Give {wanted}" if wanted else detail["msg"].replace("Input should", "It must")
+    cure = re.sub(r"0\.0{4,}\d+", lambda found: f"{float(found[0]):g}", cure)
     return InputError(f"{given} does not fit. {cure}.", key)

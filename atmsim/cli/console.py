@@ -32,7 +32,7 @@ def working(activity: str) -> Iterator[Callable[[float], None]]:
 
         def on_start(self, _: Any) -> None:
             if not self.given:
-                say("Compiling for this machine. It takes some seconds, and is kept for next time.")
+                say("Compiling for this machine. It takes some seconds, the first time.")
             self.given = True
 
         def on_end(self, _: Any) -> None:

@@ -2,6 +2,8 @@
 
 import re
 import tomllib
+from collections.abc import Iterator
+from decimal import Decimal
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -41,15 +43,30 @@ def changes_of(assignments: list[str] | None) -> dict[str, Any]:
 
 
 def grid_of(assignments: list[str]) -> dict[str, Any]:
-    """Each key's values: a,b,c, or whole numbers as FIRST..LAST or FIRST..LAST:STEP."""
+    """Each key's values: a,b,c or FIRST..LAST:STEP."""
     grid: dict[str, Any] = {}
     for key, text in (split(assignment, "--vary") for assignment in assignments):
         if key in grid:
             raise InputError(f"{key} is given twice. List its values together.", "--vary")
-        if found := re.fullmatch(r"(\d{1,15})\.\.(\d{1,15})(?::([1-9]\d{0,14}))?", text.strip()):
-            grid[key] = range(int(found[1]), int(found[2]) + 1, int(found[3] or 1))
+        if re.match(r"\s*\d[^,]*\.\.[^,]*$", text):
+            grid[key] = _range_of(text)
         elif isinstance(values := value_of(f"[{text}]"), list):
             grid[key] = values
         else:
             grid[key] = [value_of(part) for part in text.split(",") if part.strip()]
     return grid
+
+
+def _range_of(text: str) -> Iterator[Any]:
+    part = r"\s*(\d{1,15}(?:\.\d{1,15})?)\s*([^\d.:]*?)\s*"
+    if found := re.fullmatch(rf"{part}\.\.{part}(?::{part})?", text):
+        first, last, step = (Decimal(number or 1) for number in found.groups()[::2])
+        units = set(filter(None, found.groups()[1::2]))
+        if first <= last and step and len(units) < 2:
+            values = (first + step * index for index in range(int((last - first) / step) + 1))
+            return (value_of(" ".join([f"{value:f}", *units])) for value in values)
+    raise InputError(
+        f"cannot read {quote(text)} as a range. Write FIRST..LAST:STEP, rising and in one unit: "
+        "1..2:0.5Mbit/s.",
+        "--vary",
+    )

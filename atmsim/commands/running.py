@@ -42,9 +42,10 @@ def run(
         raise InputError(
             "cannot go with a precision, which sets no length. Leave one out.", "record"
         )
-    given: dict[str, Any] = {"precision": precision, "max_replications": max_replications}
-    given = {key: value for key, value in given.items() if value is not None}
-    wanted = Precision(**given) if given else None
+    wanted = None
+    if precision is not None or max_replications is not None:
+        limit = {} if max_replications is None else {"max_replications": max_replications}
+        wanted = Precision(precision=precision, **limit)  # type: ignore[arg-type]
     if wanted:
         build_run(scenario.with_changes({"run.replications": 2}))  # can the sources give several?
     with open_workers(workers, scheduler) as pool:

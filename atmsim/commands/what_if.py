@@ -16,7 +16,7 @@ from atmsim.study.cluster import open_workers
 from atmsim.study.findings import Findings
 from atmsim.study.knobs import Knob
 from atmsim.study.planning import Goal, Planner
-from atmsim.study.solving import solve_network
+from atmsim.study.solving import is_solved, solve_network
 from atmsim.study.store import Store
 from atmsim.study.sweeping import sweep_grid
 from atmsim.study.workers import no_progress
@@ -35,7 +35,7 @@ def solve(
     """Loss, wait and blocking without simulating. Each row says how exact it is."""
     scenario = prepare(scenario, set, out)
     found = solve_network(build_network(scenario), progress)
-    if not any(row["method"] for name in ("ports", "calls") for row in found.tables[name]):
+    if not is_solved(found):
         raise InputError(found.warnings[0], file=scenario.file)
     return deliver("solve", found, scenario, out)
 
@@ -70,6 +70,10 @@ def plan(
         "max_wait": max_wait,
         "by": by,
     }
+    if given["target_clr"] is None:
+        raise InputError(
+            "is missing. Give the loss allowed, such as --target-clr 1e-9.", "target_clr"
+        )
     goal = Goal(**{key: value for key, value in given.items() if value is not None})
     tried, expected = itertools.count(1), 8 if len(knobs) == 1 else 100
     with open_workers(workers, scheduler) as pool, located(file=scenario.file):

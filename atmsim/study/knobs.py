@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from atmsim import limits
 from atmsim.errors import InputError, quote, suggest
 from atmsim.network.blueprint import Blueprint
+from atmsim.scenario.build import build_network
 from atmsim.scenario.scenario import Scenario
 from atmsim.units import LinkRate
 
@@ -38,8 +39,28 @@ class Knob:
     def setting(self, value: float) -> dict[str, float]:
         return {self.key: LinkRate(value) if self.kind == "rate" else int(value)}
 
-    def places(self, scenario: Scenario, blueprint: Blueprint) -> list[int]:
-        """The ports whose loss the key decides."""
+    def probe(self, scenario: Scenario) -> tuple[Blueprint, list[int]]:
+        """The network at a stand-in value, and the ports whose loss counts."""
+        stand_in = {"count": 1, "rate": 1e6, "buffer": 64}[self.kind]
+        if self.kind == "buffer":
+            table = scenario.links[self.name] if self.name else scenario.topology
+            for key in "tagged_threshold", "early_threshold", "class_buffers":
+                if getattr(table, key) is not None or getattr(scenario.topology, key, None):
+                    problem = f"{key} is in cells, and would not grow with the buffer. Use `atmsim sweep`."
+                    raise InputError(problem, self.key)
+        changed = scenario.with_changes(self.setting(stand_in))
+        network = build_network(changed)
+        places = self._places(changed, network)
+        admits = any(set(calls.route) & set(places) for calls in network.calls)
+        if admits and network.admission.policy != "none":
+            raise InputError(
+                "admission control would meet any target by refusing calls. Set admission.policy "
+                "to none, or weigh blocking against loss with `atmsim sweep`.",
+                self.key,
+            )
+        return network, places
+
+    def _places(self, scenario: Scenario, blueprint: Blueprint) -> list[int]:
         if self.table == "connections":
             return list(next(flow.route for flow in blueprint.flows if flow.name == self.name))
         places = []

@@ -1,5 +1,6 @@
 """Adding replications until a run is precise enough."""
 
+import contextlib
 import math
 from functools import partial
 from typing import Annotated, Any
@@ -8,9 +9,10 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from atmsim import limits
+from atmsim.errors import InputError
 from atmsim.network.blueprint import Blueprint
 from atmsim.network.simulation import Progress
-from atmsim.schema import Count, Number, Table
+from atmsim.schema import Count, Table
 from atmsim.study.findings import Findings
 from atmsim.study.intervals import proportion
 from atmsim.study.pooling import Pool
@@ -20,19 +22,19 @@ from atmsim.study.workers import Workers
 _FEWEST = 10  # replications with a loss; fewer might agree by luck and stop the run early
 
 
-def _share(value: Any) -> Any:
-    try:
-        return (
-            float(value.rstrip("% ")) / (100 if "%" in value else 1)
-            if isinstance(value, str)
-            else value
-        )
-    except ValueError:
-        return value
+def _share(value: Any) -> float:
+    with contextlib.suppress(ValueError):
+        if (
+            1e-4
+            <= (share := float(str(value).rstrip("% ")) / (100 if "%" in str(value) else 1))
+            < 1
+        ):
+            return share
+    raise InputError("must be from 0.01% to 99%. Write it as --precision 10%.")
 
 
 class Precision(Table):
-    precision: Annotated[Number, Field(ge=1e-4, lt=1), BeforeValidator(_share)]
+    precision: Annotated[float, BeforeValidator(_share)]
     max_replications: Annotated[Count, Field(ge=2, le=limits.REPLICATIONS)] = 1000
 
 

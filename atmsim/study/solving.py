@@ -36,7 +36,7 @@ def solve_ports(
     *,
     quickly: bool = False,
 ) -> Iterator[Solution]:
-    """`quickly` takes the Chernoff value even where the exact one could be had."""
+    """`quickly` gives only what holds at any rate, and spares the exact chain."""
     passing = blueprint.flows_by_port()
     for place in places:
         port, flows = blueprint.ports[place], [f for f in passing[place] if f.mean_rate]
@@ -47,8 +47,10 @@ def solve_ports(
             yield Solution("exact", "no traffic", 0.0, 0.0, 0.0)
         elif port.discipline:
             yield Solution(None, "it has classes or rules for discarding")
-        elif len(feeders) == 1 and all(
-            f is not None and blueprint.ports[f].rate <= port.rate for f in feeders
+        elif (
+            not quickly
+            and len(feeders) == 1
+            and all(f is not None and blueprint.ports[f].rate <= port.rate for f in feeders)
         ):
             yield Solution("exact", "fed by one link that is no faster", 0.0, 0.0, 0.0)
         else:
@@ -108,10 +110,10 @@ def _markov(port: PortSpec, copies: superposition.Copies, wait: float) -> Soluti
 
 def _periodic(port: PortSpec, streams: int, period: float, wait: float) -> Solution:
     if streams > period * (1 + 1e-9):
-        late = float(wait < port.buffer - 1)
-        return Solution(
-            "approximation", "overloaded: at least the excess", 1 - period / streams, late=late
-        )
+        full = _periodic(port, streams, streams, wait)
+        loss = min(full.clr + 1 - period / streams, 1)
+        note = "overloaded: the excess, and the loss at full load"
+        return Solution("approximation", note, loss, late=float(wait < port.buffer - 1))
     loss, late = (periodic.waits_longer(streams, period, x) for x in (port.buffer - 1, wait))
     method: Literal["exact", "bound"] = "exact" if streams <= port.buffer else "bound"
     mean = periodic.mean_wait(streams, period) / port.rate
@@ -150,3 +152,8 @@ def solve_network(blueprint: Blueprint, progress: Progress) -> Findings:
             )
         progress(len(findings.tables["ports"]) / len(blueprint.ports))
     return findings
+
+
+def is_solved(findings: Findings) -> bool:
+    """Whether any port or class of calls has a figure."""
+    return any(row["method"] for name in ("ports", "calls") for row in findings.tables[name])

@@ -20,7 +20,7 @@ from atmsim.study.findings import Findings, Rows
 from atmsim.study.intervals import proportion
 from atmsim.study.pooling import Pool
 from atmsim.study.replicating import findings
-from atmsim.study.solving import solve_network
+from atmsim.study.solving import is_solved, solve_network
 from atmsim.study.store import Store, fingerprint
 from atmsim.study.workers import Task, Workers
 
@@ -94,6 +94,8 @@ def sweep_grid(
         point, number, _ = jobs[place]
         if isinstance(result, Exception):
             point.fail(result)
+        elif solve and not is_solved(result):
+            point.error = result.warnings[0]
         elif found := _solved(result) if solve else _simulated(point, number, result):
             found.tables = {name: found.tables[name] for name in _KEPT if name in found.tables}
             point.found = found

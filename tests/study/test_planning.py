@@ -115,7 +115,7 @@ def test_the_region_of_two_kinds_of_poisson_source_is_a_line():
     ("find", "target", "changes", "expected"),
     [
         ("links.l.bufer", 1e-3, {}, "Did you mean 'links.l.buffer'"),
-        ("links.l.buffer", None, {}, "target_clr: this key is missing"),
+        ("links.l.buffer", None, {}, "target_clr: is missing"),
         ("links.l.buffer", 2, {}, "less than 1"),
         ("links.l.buffer", 1e-3, {"sources.s.rate": 1100}, "no value meets the target"),
         (["links.l.buffer", "links.l.rate"], 1e-3, {}, "counts of two different connections"),
@@ -137,3 +137,29 @@ def test_a_run_goes_on_until_it_is_precise_or_says_that_it_is_not():
         atmsim.AtmsimWarning, match="±10% was not reached in 12 replications: too few"
     ):
         atmsim.run(scenario, set={"connections.c.count": 9}, precision=0.1, max_replications=12)
+
+
+def test_a_plan_is_refused_where_admission_or_fixed_thresholds_would_make_it_meaningless():
+    with pytest.raises(atmsim.InputError, match="by refusing calls"):
+        atmsim.plan(SCENARIOS / "access_node.toml", "links.uplink.rate")
+    with pytest.raises(atmsim.InputError, match="would not grow with the buffer"):
+        atmsim.plan(SCENARIOS / "packet_discard.toml", "links.line.buffer", 0.01)
+
+
+def test_a_slight_overload_of_constant_rates_still_needs_its_buffer():
+    scenario = one_link(atmsim.CBR(rate=100), count=100, rate="9999 cell/s", buffer=4)
+    assert atmsim.plan(scenario, "links.l.buffer", 1e-3).value > 15
+
+
+def test_a_run_with_cells_enough_but_too_few_bursts_of_loss_is_refused():
+    bursty = atmsim.IPP(mean_on=1, mean_off=9, mean_gap=1e-4)
+    scenario = one_link(bursty, rate="50000 cell/s", buffer=1000, duration=200)
+    with pytest.raises(atmsim.InputError, match="too short"):
+        atmsim.plan(scenario, "connections.c.count", 1e-4, by="simulation")
+
+
+def test_a_link_behind_a_trace_is_planned_by_simulation_whatever_its_present_rate():
+    scenario = one_link(atmsim.Replay(file=SAMPLE), rate="E3", buffer=999, connection={"to": "c"})
+    onward = {"links.m": {"from": "b", "to": "c", "rate": "OC-3", "buffer": 300}}
+    found = atmsim.plan(scenario, "links.m.rate", 1e-2, set=onward)
+    assert (found.method, found.bit_rate) == ("simulation", pytest.approx(2.6e6, rel=0.05))

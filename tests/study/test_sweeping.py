@@ -190,7 +190,7 @@ def test_a_failing_point_is_reported_and_loses_no_others():
 
 
 def test_a_sweep_by_the_solver(cli):
-    grid = "--vary", "links.line.buffer=10,11", "--vary", "links.line.rate=424 kbit/s,T1"
+    grid = "--vary", "links.line.buffer=10,11", "--vary", "links.line.rate=424..848:424 kbit/s"
     found = json.loads(
         cli("sweep", SCENARIOS / "single_queue.toml", *grid, "--by", "solver", "--json").out
     )
