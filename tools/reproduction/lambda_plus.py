@@ -116,21 +116,24 @@ def voice(section: Section) -> None:
 
 
 def _noise(hurst: float, number: int) -> atmsim.Trace:
+    """As counts, so that the queue sees nothing within a bin that the fitters cannot."""
     source = atmsim.SelfSimilar(rate=300, deviation=180, hurst=hurst, step=1)
-    return atmsim.read_trace(atmsim.generate(source, duration=4000, seed=seed(hurst, number)))
+    times = atmsim.generate(source, duration=4000, seed=seed(hurst, number))
+    return as_counts(atmsim.read_trace(times).counts(1), 1)
 
 
 def self_similar(section: Section) -> None:
     section.heading("Self-similar data")
     section.text(
-        f"""Our `self_similar` traces have 4,000 steps of 1 s, a mean of 300 cells a step and a
-        deviation of 180, so that width 2 on bins of 1 s gives about the paper's 16 states. Widths
-        and states are over {REPLICAS} traces for each Hurst parameter H; queues are of the first."""
+        f"""A trace is 4,000 counts, of 1 s each, of a `self_similar` source with a rate of 300 and
+        a deviation of 180. Those are ours, chosen so that width 2 gives about the paper's 16
+        states. Widths and states are over {REPLICAS} traces for each Hurst parameter H, and queues
+        are of the first."""
     )
     rows, widths, found, searches = [], {}, {}, list[atmsim.Results]()
     for hurst, (width, states) in _PUBLISHED.items():
         traces = [_noise(hurst, number) for number in range(REPLICAS)]
-        plain, plus = ([fitted(trace, how, bin=1) for trace in traces] for how in (WIDE, PLUS))
+        plain, plus = ([fitted(trace, how) for trace in traces] for how in (WIDE, PLUS))
         searches += plus
         widths[hurst] = Estimate.of([fit.settings["width"] for fit in plus])
         found[hurst] = queues = Comparison(traces[0], 1, _LOADS, [_BUFFER])
@@ -161,12 +164,17 @@ def self_similar(section: Section) -> None:
     misses = [fit.estimates.set_index("parameter").value["delay_error"] for fit in searches]
     off = np.mean([abs(fit.model_mean_rate / fit.mean_rate - 1) for fit in searches])
     search = f"""The width has little hold on the wait. The search met its tolerance of 10% on
-        {np.sum(np.abs(misses) <= 0.1)} of {len(searches)} traces, and otherwise kept the nearest
-        width. It is also swayed by the models' mean rates, which are {off:.1%} off on average."""
+        {np.sum(np.abs(misses) <= 0.1)} of {len(searches)} traces; failing that, it keeps the
+        nearest width. It is also swayed by the models' mean rates, which are {off:.1%} off on
+        average."""
     idle = [queues.original.waits[0, 0] * 1e3 for queues in found.values()]
-    even = f"""The trace's cells are evenly spaced within a step, and the model's are Poisson. At
-        load {_LOADS[0]} the traces wait only {show(min(idle))} to {show(max(idle))} ms. From load
-        0.6 to 0.7 the worst ratio is {CLOSE.describe(ratios(WIDE, low=0.6, high=0.7))}."""
+    light, heavy = (
+        [each.value for each in ratios(WIDE, low=load, high=load).values()] for load in (0.4, 0.7)
+    )
+    even = f"""At load 0.4 the ratios run from {show(min(light))} to {show(max(light))}: the traces'
+        evenly spaced cells wait only {show(min(idle))} to {show(max(idle))} ms, and the model's are
+        Poisson. At load 0.7 they run from {show(min(heavy))} to {show(max(heavy))}, as the model
+        lacks the traces' long memory."""
     section.claims(
         Claim("width chosen, H up to 0.775", "1.6 to 2", Band(high=2),
               {f"at H = {hurst}": width for hurst, width in widths.items() if hurst <= 0.775},
@@ -179,7 +187,7 @@ def self_similar(section: Section) -> None:
         Claim("`lambda`: wait from load 0.8, H above 0.775", "too low", BELOW,
               ratios(WIDE, 0.8, low=0.8), ratios("auto", 0.8, low=0.8)),
         Claim("`lambda`: loss", "very close", CLOSE_LOSS, ratios(WIDE, buffer=_BUFFER),
-              ratios("auto", buffer=_BUFFER), even),
+              ratios("auto", buffer=_BUFFER)),
         Claim("error in wait, `lambda-plus` less `lambda`", "smaller", LESS, gains, why=search),
     )  # fmt: skip
 

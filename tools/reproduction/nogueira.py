@@ -114,9 +114,9 @@ def superpositions(section: Section) -> None:
         for method in (CDF, MOMENTS)
     }
     both = CDF, MOMENTS
-    differ = f"""The paper has one trace, of a length that it does not give. Here the methods are
-        near each other: their errors are {_pair(same, LOSS)} in loss, and {_pair(same, WAIT)} in
-        wait."""
+    differ = f"""The paper gives neither its trace's length nor the weights of its fit, which may be
+        the cause. The errors of `{CDF}` and `{MOMENTS}` are near each other:
+        {_pair(same, LOSS)} in loss, and {_pair(same, WAIT)} in wait."""
     peak = {method: Estimate.of(mixed.peaks[method]) for method in both}
     unseen = f"""The gaps say little of the rare moments when several of the ten bursty sources are
         on, and those fill the buffer. The link carries {show(_LINK_RATE)} cells/s; the model's

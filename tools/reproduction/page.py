@@ -28,6 +28,7 @@ under ten minutes on two cores. `DATA` is a folder of the measured files that ar
   ratios under {LEAST_RATIO} raised to that.
 - Intervals are Student's, over independent replicas, and are rough where those are skewed. Where
   one trace is fitted, they leave out that trace's own chance.
+- In the plots, shading is the interval, and a zero is left off a logarithmic axis.
 - The column `auto` has the same figure for the [default fitter](fitting.md), at its own worst
   point. It aims at the link rate for a small loss, not at these figures. The others are the
   [published fitters](fitters.md), with the departures listed there.
