@@ -139,7 +139,9 @@ def as_toml(table: Mapping[str, Any]) -> str:
     import tomli_w
 
     numbers = r"\[\n((?:\s+[-+.\de]+,\n)+)\s*\]"
-    return re.sub(numbers, lambda found: f"[{' '.join(found[1].split())[:-1]}]", tomli_w.dumps(table))
+    return re.sub(
+        numbers, lambda found: f"[{' '.join(found[1].split())[:-1]}]", tomli_w.dumps(table)
+    )
 
 
 def _spreadsheet_safe(value: object) -> object:

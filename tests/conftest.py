@@ -18,6 +18,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+_FITS = {}
 
 
 @pytest.fixture(scope="session")
@@ -27,6 +28,19 @@ def data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("ATMSIM_TEST_DATA does not name a folder of measured data")
     return Path(folder)
+
+
+@pytest.fixture
+def remembered_fits(monkeypatch):
+    """Several tests fit the shipped sample, which takes seconds and always comes out the same."""
+    from atmsim.fitting.methods import METHODS, auto
+
+    def fit(trace):
+        if trace.digest not in _FITS:
+            _FITS[trace.digest] = auto.fit(trace)
+        return _FITS[trace.digest]
+
+    monkeypatch.setitem(METHODS, "auto", fit)
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """What many tests share."""
 
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -53,3 +54,11 @@ def counts_of_copies(source, seconds, copies=40_000):
     emitter.add([1], np.arange(copies))
     _, labels = emitter.emit(round(seconds * 1e9))
     return np.bincount(labels >> 1, minlength=copies)
+
+
+def peak_memory(scenario):
+    tracemalloc.start()
+    atmsim.run(scenario)
+    _, most = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return most

@@ -20,7 +20,7 @@ SHORTER = ["--set", "run.duration=20", "--set", "run.warmup=0", "--set", "run.re
     [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))],
     ids=lambda page: page.name,
 )
-def test_the_examples_run(page, cli):
+def test_the_examples_run(page, cli, remembered_fits):
     names = {}
     for lead, language, code in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":

@@ -23,6 +23,7 @@ def generate(
     out: Annotated[Path, Option(metavar="FILE", help="Ends in .npy, .csv, .parquet or .erf.")],
     count: Annotated[float | None, Option(metavar="N", help="This many cells.")] = None,
     duration: Annotated[str | None, Option(metavar="TIME", help="Or cells for this long.")] = None,
+    copies: Annotated[int, Option(help="Independent copies, merged.")] = 1,
     seed: int = 1,
     level: Annotated[
         str | None,
@@ -33,7 +34,7 @@ def generate(
     """Write the times of a source's cells to a file."""
     options: dict[str, Any] = {"count": count, "duration": duration, "level": level}
     with working("Generating"):
-        times = atmsim.generate(source, seed=seed, out=out, **options)
+        times = atmsim.generate(source, copies=copies, seed=seed, out=out, **options)
     say(f"Wrote {len(times):,} cell times to {out}.")
     if as_json:
         print(json.dumps({"cells": len(times), "out": str(out), "seed": seed}))

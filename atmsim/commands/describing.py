@@ -35,6 +35,11 @@ def describe(
     if isinstance(source, Replay):
         findings = Findings.of({"name": source.loaded.name, **describe_trace(source.loaded)})
         findings.warnings += trace_cautions(source.loaded)
+        if findings.facts.get("hurst", 0) > 0.98:
+            findings.warnings.append(
+                "The Hurst parameter is at the top of its range, so it measures a trend or slow "
+                "changes of level, not self-similarity. Do not use it as one."
+            )
     else:
         findings = Findings.of(_analytic(source))
     findings.tables["contracts"] = _contracts(source)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-
 from atmsim.files import PathLike, as_toml, write_text
 from atmsim.sources.base import Source
 from atmsim.sources.catalogue import FORMAT
@@ -11,7 +10,9 @@ from atmsim.sources.catalogue import FORMAT
 def write_model(path: PathLike, source: Source, record: dict[str, Any]) -> None:
     """A source's table, with `record` as its [fit] table."""
     table = {"format": FORMAT, **source.to_dict(), "fit": _without_gaps(record)}
-    write_text(path, f"# Fitted by atmsim. Times are in seconds and rates per second.\n{as_toml(table)}")
+    write_text(
+        path, f"# Fitted by atmsim. Times are in seconds and rates per second.\n{as_toml(table)}"
+    )
 
 
 def _without_gaps(table: dict[str, Any]) -> dict[str, Any]:

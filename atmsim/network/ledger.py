@@ -40,6 +40,7 @@ _FLOW = np.dtype(
         ("per_unit", "f8"),
     ]
 )
+_FROM_METER = ["delivered", "lost", *(name for name, _ in DELAY_FIELDS)]
 
 
 class Ledger:
@@ -118,11 +119,11 @@ class Ledger:
         )  # fmt: skip
         return [onward.part(slice(*edges[way : way + 2])) for way in range(ways)], ended
 
-    def deliver(self, train: Train, due: Array, flow: int) -> None:
-        """As `dispatch`, for a port that only ends one flow."""
-        _deliver_all(
-            train.born, due, self.flows[flow:], self.histograms[flow], self.opens, self.closes
-        )
+    def copy_from(self, flow: int, meter: Array, histogram: Array) -> None:
+        """Take a port's figures as those of its only flow, which has no other port."""
+        offered, lost, *delays = meter.item()
+        self.flows[_FROM_METER][flow] = (offered - lost, lost, *delays)
+        self.histograms[flow, : len(histogram)] = histogram
 
     def delays(self) -> list[Delays]:
         fields = self.flows[["unit", "fixed", "waited", "squares", "least", "most"]].tolist()
@@ -171,31 +172,6 @@ def _dispatch(
                 flow.most = wait
             histograms[number, bin_of(wait, flow.per_unit)] += 1
     return ended
-
-
-@kernel
-def _deliver_all(
-    born: Array, due: Array, flows: Array, histogram: Array, opens: int, closes: int
-) -> None:
-    """With one flow the sums stay in registers, which makes a whole run a tenth faster."""
-    flow, delivered = flows[0], 0
-    fixed, per_unit = flow.fixed, flow.per_unit
-    waited, squares, least, most = flow.waited, flow.squares, flow.least, flow.most
-    for index, time in enumerate(due):
-        if born[index] < opens:
-            continue
-        if time == LOST:
-            flow.lost += 1
-        elif time >= closes:
-            flow.in_flight += 1
-        else:
-            wait = time - born[index] - fixed
-            delivered += 1
-            waited, squares = waited + float(wait), squares + float(wait) * float(wait)
-            least, most = min(least, wait), max(most, wait)
-            histogram[bin_of(wait, per_unit)] += 1
-    flow.delivered += delivered
-    flow.waited, flow.squares, flow.least, flow.most = waited, squares, least, most
 
 
 @kernel

@@ -32,11 +32,12 @@ class Port(Stage):
         super().__init__(env, rank)
         self.spec, self.ledger = spec, ledger
         self.cell, self.hop = spec.cell_ticks, spec.hop_ticks
+        self._longest_stay = spec.longest_wait + self.hop
         self.inputs: list[Channel] = []
         self.outputs: list[Channel] = []
         self.next_of = np.zeros(len(ledger.flows), np.int16)  # each flow's place in `outputs`
         self.packets_end: Array | None = None  # which flows with packets end here, if any do
-        self.only_flow: int | None = None  # if one flow alone passes, and it ends here
+        self.only_flow: int | None = None  # if it alone passes, straight from its source to its end
         self.recording: list[tuple[Train, Array]] | None = None
         self.free = 0  # when the line will have sent all cells whose turn has been settled
         self.received = self.passed_on = 0
@@ -83,8 +84,10 @@ class Port(Stage):
             self.recording.append((settled, due))
         if self.packets_end is not None:
             self.ledger.reassemble(settled, due, self.packets_end)
-        if self.only_flow is not None:
-            self.ledger.deliver(settled, due, self.only_flow)
+        # Until cells could be left in flight at the end, a lone flow's figures are the port's.
+        if self.only_flow is not None and until + self._longest_stay < self.ledger.closes:
+            if until > self.ledger.opens:
+                self.ledger.copy_from(self.only_flow, self.meter, self.histogram)
             self.passed_on += len(due)
             return
         trains, ended = self.ledger.dispatch(settled, due, self.next_of, len(self.outputs))

@@ -60,7 +60,8 @@ def build_ports(env: simpy.Environment, blueprint: Blueprint, ledger: Ledger) ->
             ports[here].next_of[number] = ways[here, there]
         ports[flow.route[-1]].next_of[number] = EXIT
     for port, flows in zip(ports, blueprint.flows_by_port(), strict=False):
-        if len(flows) == 1 and not port.outputs:
+        direct = all(len(f.route) == 1 and f.entry.shape_limit is None for f in flows)
+        if len(flows) == 1 and direct and not port.spec.discipline:
             port.only_flow = int(np.flatnonzero(port.next_of == EXIT)[0])
         if (ends_here := ledger.has_packets & (port.next_of == EXIT)).any():
             port.packets_end = ends_here

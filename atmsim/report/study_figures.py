@@ -54,7 +54,10 @@ def sweep_figures(facts: Mapping[str, Any], tables: Mapping[str, Rows]) -> dict[
         curves = defaultdict(list)
         for row in tables[table]:
             if row.get(column, np.nan) >= 0:
-                parts = [row.get("name"), *(f"{key.rpartition('.')[2]} {row[key]}" for key in values if key != across)]
+                parts = [
+                    row.get("name"),
+                    *(f"{key.rpartition('.')[2]} {row[key]}" for key in values if key != across),
+                ]
                 curves[", ".join(str(part) for part in parts if part is not None)].append(row)
         if not any(
             row[column] or row.get(f"{column}_high") for rows in curves.values() for row in rows

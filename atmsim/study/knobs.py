@@ -46,8 +46,8 @@ class Knob:
             table = scenario.links[self.name] if self.name else scenario.topology
             for key in "tagged_threshold", "early_threshold", "class_buffers":
                 if getattr(table, key) is not None or getattr(scenario.topology, key, None):
-                    problem = f"{key} is in cells, and would not grow with the buffer. Use `atmsim sweep`."
-                    raise InputError(problem, self.key)
+                    problem = f"{key} is in cells, and would not grow with the buffer."
+                    raise InputError(f"{problem} Use `atmsim sweep`.", self.key)
         changed = scenario.with_changes(self.setting(stand_in))
         network = build_network(changed)
         places = self._places(changed, network)

@@ -141,10 +141,6 @@ class Trace:
         within = np.arange(count) - np.repeat(before, kept)
         return np.repeat(starts, kept) + (within * np.repeat(spacings, kept)).astype(np.int64)
 
-    def cell_gaps(self, most: int | None = None) -> Array:
-        """Seconds between successive cells, or between the first `most`."""
-        return np.diff(self.cell_ticks(most)) / self.per_second
-
     def counts(self, width: float) -> Array:
         """Cells in each whole bin of `width` seconds. A last part of a bin is left out."""
         bins = int(self.span / width + 1e-9)

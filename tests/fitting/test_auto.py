@@ -27,7 +27,9 @@ def test_capacity_error_on_measured_traffic(data, name):
     file, options, mean, worst = MEASURED[name]
     trace = atmsim.read_trace(data / file, **options)
     model, yardstick = auto.fit(trace).source, Yardstick(trace)
-    for errors in yardstick.errors(model), yardstick.sampled_errors(model, 100):
+    # A film's model takes a billion cells to measure; `tools/benchmark accuracy` does that.
+    sampled = [] if trace.step else [yardstick.sampled_errors(model, 8)]
+    for errors in yardstick.errors(model), *sampled:
         assert np.abs(errors).mean() <= mean
         assert np.abs(errors).max() <= worst
     assert model.mean_rate == pytest.approx(trace.mean_rate, rel=0.01)
@@ -83,7 +85,7 @@ def test_a_trace_scaled_in_time_gives_the_same_model_scaled():
     ids=["an hour's gap", "zero gaps", "a state seen last", "huge counts"],
 )
 def test_awkward_traces_get_a_model_with_their_mean_rate(trace):
-    assert atmsim.fit(trace).source.mean_rate == pytest.approx(trace.mean_rate, rel=0.01)
+    assert auto.fit(trace).source.mean_rate == pytest.approx(trace.mean_rate, rel=0.01)
 
 
 def test_the_approximation_that_guides_the_search_is_near_the_exact_loss():

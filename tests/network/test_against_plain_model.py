@@ -6,6 +6,7 @@ from collections import Counter
 import numpy as np
 import pytest
 from plain_model import CATEGORIES, PlainNetwork
+from support import one_link
 
 import atmsim
 
@@ -124,8 +125,9 @@ def assert_same_cells(plain, results):
     """Calls are told apart by their times alone, as the two number them differently."""
     flows = plain.blueprint.flows
     permanent = {flow.name: flow.count > 0 for flow in flows}
+    cells = results.cells
     for port in plain.ports:
-        got = results.cells[results.cells.port == port.spec.name]
+        got = cells[cells.port == port.spec.name]
         born, arrival, departure = (
             (got[["born_s", "arrival_s", "departure_s"]] * 1e12).round().to_numpy().T
         )
@@ -203,12 +205,22 @@ def test_every_cell_and_figure_agrees_at_any_train_length(seed):
     tables = []
     for train_cells in None, 1, 7:
         results = atmsim.run(scenario, set={"run.train_cells": train_cells}, record=True)
-        assert_same_cells(plain, results)
-        tables.append(results.to_dict() | {"scenario": None})
+        tables.append(results.to_dict() | {"scenario": None, "cells": results.cells.to_csv()})
     assert tables[0] == tables[1] == tables[2]
+    assert_same_cells(plain, results)
     assert_same_port_figures(plain, results)
     assert_same_connection_figures(plain, results)
     assert_same_packets_and_calls(plain, results)
+
+
+@pytest.mark.parametrize("source", ["mmpp", "in_step", "batches"])
+def test_a_lone_flow_on_one_link_agrees_too(source):
+    """Here the engine takes a short cut."""
+    link = {"rate": "700 cell/s", "buffer": 4, "link": {"delay": "30 ms"}}
+    scenario = one_link(SOURCES[source], count=3, duration=0.2, warmup=0.04, **link)
+    plain, results = PlainNetwork(scenario), atmsim.run(scenario)
+    assert_same_port_figures(plain, results)
+    assert_same_connection_figures(plain, results)
 
 
 def test_long_trains_give_the_same_results_as_short_ones():

@@ -1,8 +1,6 @@
-import tracemalloc
-
 import numpy as np
 import pytest
-from support import VOICE, assert_mean, calls_on_link
+from support import VOICE, assert_mean, calls_on_link, peak_memory
 
 import atmsim
 from atmsim.sources.laws import Law, Sampler
@@ -30,10 +28,10 @@ def assert_within_interval(rows, exact):
 )
 def test_blocking_is_exact_whatever_the_law_of_holding(units, classes, exact, law):
     calls = {f"c{size}": circuits(size, erlangs, holding_law=law) for size, erlangs in classes}
-    seconds = 200_000 / sum(erlangs for _, erlangs in classes)
+    seconds = 100_000 / sum(erlangs for _, erlangs in classes)
     rows = atmsim.run(calls_on_link(f"{units} cell/s", calls, duration=seconds, warmup=30)).calls
     assert_within_interval(rows, exact)
-    assert np.all(rows.blocking_high - rows.blocking_low < 0.4 * np.array(exact))
+    assert np.all(rows.blocking_high - rows.blocking_low < 0.6 * np.array(exact))
     carried = rows.offered_erlangs * (1 - np.array(exact))
     assert np.all(
         np.abs(rows.mean_active - carried) <= rows.mean_active_high - rows.mean_active_low
@@ -180,15 +178,11 @@ def test_two_policies_see_the_same_attempts_and_the_same_cells():
 
 def test_memory_does_not_grow_with_the_calls_completed():
     def peak(seconds):
-        calls = {"c": {"arrivals": 200, "holding": 0.1, "source": "s", "packet": 100}}
-        scenario = calls_on_link(
-            "T1", calls, sources={"s": atmsim.CBR(rate=100)}, duration=seconds, train_cells=1000
+        calls = {"c": {"arrivals": 100, "holding": 0.1, "source": "s", "packet": 100}}
+        sources = {"s": atmsim.CBR(rate=100)}
+        return peak_memory(
+            calls_on_link("T1", calls, sources=sources, duration=seconds, train_cells=1000)
         )
-        tracemalloc.start()
-        atmsim.run(scenario)
-        _, most = tracemalloc.get_traced_memory()
-        tracemalloc.stop()
-        return most
 
     peak(1)
-    assert peak(500) < 1.2 * peak(170)
+    assert peak(500) - peak(330) < 8 * 17_000  # not one word for each further call

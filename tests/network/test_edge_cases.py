@@ -1,12 +1,10 @@
 """Small inputs of the kinds that break simulators."""
 
-import tracemalloc
-
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import VOICE, first_rows, one_link
+from support import VOICE, first_rows, one_link, peak_memory
 
 import atmsim
 from atmsim.network import ledger
@@ -66,12 +64,9 @@ def test_one_cell_on_an_idle_link_takes_a_cell_time_and_the_propagation():
 
 def test_a_run_ten_times_as_long_takes_the_same_memory():
     def peak(seconds):
-        scenario = one_link(VOICE, count=120, rate="1.5 Mbit/s", buffer=100, duration=seconds)
-        tracemalloc.start()
-        atmsim.run(scenario)
-        _, most = tracemalloc.get_traced_memory()
-        tracemalloc.stop()
-        return most
+        return peak_memory(
+            one_link(VOICE, count=120, rate="1.5 Mbit/s", buffer=100, duration=seconds)
+        )
 
     peak(1)
     assert peak(10_000) < 1.3 * peak(1000)

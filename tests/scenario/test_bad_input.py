@@ -1,6 +1,7 @@
 """Each mistake gets one message that names the file, the key and the cure."""
 # ruff: noqa: E501 (a case to a line)
 
+import json
 from pathlib import Path
 
 import pytest
@@ -90,5 +91,6 @@ def test_a_scenario_saved_on_windows_reads_the_same(cli, encoding):
     text = VOICE_MUX.replace("12 ms", "12000 µs").replace("1000 s", "5 s")
     Path("a.toml").write_text(text, encoding="utf-8")
     Path("b.toml").write_text(text, encoding=encoding, newline="\r\n")
-    plain, windows = cli("run", "a.toml", "--json"), cli("run", "b.toml", "--json")
-    assert (windows.status, windows.out) == (0, plain.out)
+    plain, windows = (json.loads(cli("run", name, "--json").out) for name in ("a.toml", "b.toml"))
+    assert windows | {"warnings": []} == plain | {"warnings": []}
+    assert ("Windows-1252" in windows["warnings"][0]) == (encoding == "cp1252")

@@ -1,10 +1,12 @@
 """The voice multiplexer with one event per cell: in ns-3, and in plain SimPy."""
 
 import random
+import shutil
 import subprocess
 import tempfile
 import time
-from collections.abc import Generator
+from collections.abc import Callable, Generator, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,19 +23,21 @@ class Timing(NamedTuple):
         return self.cells / self.seconds
 
 
-def ns3(seconds: float, repeats: int) -> Timing | None:
-    """The best of some runs, or None without a C++ compiler and Debian's libns3-dev."""
+@contextmanager
+def built_ns3(seconds: float) -> Iterator[Callable[[], Timing] | None]:
+    """A function that runs the model, or None without a C++ compiler and Debian's libns3-dev."""
     source = Path(__file__).with_name("ns3_voice_mux.cc")
     with tempfile.TemporaryDirectory() as folder:
         program = Path(folder) / "voice_mux"
         build = ["g++", "-O3", "-std=c++17", str(source), "-o", str(program)]
-        try:
-            subprocess.run([*build, "-lns3-core", "-lns3-network"], check=True, capture_output=True)
-        except (OSError, subprocess.CalledProcessError):
-            return None
-        runs = [subprocess.check_output([program, str(seconds)]).split() for _ in range(repeats)]
-    timings = [Timing(int(cells), int(lost), float(cpu)) for cells, lost, cpu in runs]
-    return max(timings, key=lambda timing: timing.speed)
+
+        def run() -> Timing:
+            cells, lost, cpu = subprocess.check_output([program, str(seconds)]).split()
+            return Timing(int(cells), int(lost), float(cpu))
+
+        if shutil.which("g++"):
+            subprocess.run([*build, "-lns3-core", "-lns3-network"], capture_output=True)
+        yield run if program.exists() else None
 
 
 def plain_simpy(seconds: float) -> Timing:

@@ -1,42 +1,48 @@
 """Cell-hops a CPU-second, with default statistics, beside ns-3."""
 
 import time
+from collections.abc import Callable
+from functools import partial
+from statistics import median
 
 import atmsim
-from benchmarks.rivals import Timing, ns3, plain_simpy
+from benchmarks.rivals import Timing, built_ns3, plain_simpy
 from benchmarks.workloads import shipped, workloads
 
-REPEATS = 3
+ROUNDS = 5
 
 
 def timed(scenario: atmsim.Scenario) -> Timing:
-    """The best of some runs, each from the scenario to its finished tables."""
-    timings = []
-    for _ in range(REPEATS):
-        began = time.process_time()
-        ports = atmsim.run(scenario, workers=1).ports
-        timings.append(Timing(ports.offered.sum(), ports.lost.sum(), time.process_time() - began))
-    return max(timings, key=lambda timing: timing.speed)
+    """From the scenario to its finished tables."""
+    began = time.process_time()
+    ports = atmsim.run(scenario, workers=1).ports
+    return Timing(ports.offered.sum(), ports.lost.sum(), time.process_time() - began)
+
+
+def compare(name: str, work: Callable[[], Timing], ns3: Callable[[], Timing] | None) -> None:
+    """The two take turns, so that a machine whose speed drifts treats them alike."""
+    timings, ratios = [], []
+    for _ in range(ROUNDS):
+        timings.append(work())
+        ratios += [timings[-1].speed / ns3().speed] if ns3 else []
+    speed, loss = median(each.speed for each in timings), timings[0].lost / timings[0].cells
+    beside = f"{median(ratios):6.1f} × ns-3 ({min(ratios):.1f} to {max(ratios):.1f})" if ns3 else ""
+    print(f"  {name:36}{speed / 1e6:7.2f} M/s, loss {loss:.2e} {beside}", flush=True)
 
 
 def report() -> None:
-    rival = ns3(1000, REPEATS)
-
-    def line(name: str, timing: Timing) -> None:
-        ratio = f"{timing.speed / rival.speed:6.1f} × ns-3" if rival else ""
-        loss = timing.lost / timing.cells
-        print(f"  {name:36}{timing.speed / 1e6:7.2f} M/s {ratio}   loss {loss:.2e}", flush=True)
-
-    if rival:
-        line("ns-3, voice multiplexer", rival)
-    else:
-        print("  ns-3 skipped: it needs g++ and libns3-dev")
-    line("plain SimPy, voice multiplexer", plain_simpy(300))
-    for name, scenario in workloads():
-        if scenario is None:
-            print(f"  {name} skipped: ATMSIM_TEST_DATA must hold topologies/Atmnet.gml")
+    timed(shipped("voice_mux", 1))  # loads the libraries
+    with built_ns3(seconds=300) as ns3:
+        if ns3:
+            compare("ns-3, voice multiplexer", ns3, None)
         else:
-            line(name, timed(scenario))
+            print("  ns-3 skipped: it needs g++ and libns3-dev")
+        compare("plain SimPy, voice multiplexer", partial(plain_simpy, 100), ns3)
+        for name, scenario in workloads():
+            if scenario is None:
+                print(f"  {name} skipped: ATMSIM_TEST_DATA must hold topologies/Atmnet.gml")
+            else:
+                compare(name, partial(timed, scenario), ns3)
     began = time.process_time()
     attempts = atmsim.run(shipped("trunk_group", 3e7)).calls.attempts.sum()
     print(f"  {'calls alone':36}{attempts / (time.process_time() - began):,.0f} attempts/s")

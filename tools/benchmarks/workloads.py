@@ -55,11 +55,11 @@ def workloads() -> Iterator[tuple[str, atmsim.Scenario | None]]:
     yield "voice multiplexer", shipped("voice_mux", 10_000)
     yield "three-level services", shipped("three_level_services", 60)
     yield "10,000 connections, one table", one_link(VOICE, 1, 10_000, 3e7)
-    yield "10,000 connections, a table each", one_link(VOICE, 10_000, 1, 1e8)
+    yield "10,000 connections, a table each", one_link(VOICE, 10_000, 1, 6e7)
     random = np.random.default_rng(1)
     flows = random.random(99) / 5
     many = atmsim.CMPP(circulant=[-flows.sum(), *flows], rates=random.gamma(2, 500, 100))
     yield "20 sources of 100 states", one_link(many, 1, 20, 3e7)
-    yield "access node, 950 calls in progress", shipped("access_node", 1000)
+    yield "access node, 980 calls in progress", shipped("access_node", 600)
     path = Path(os.environ.get("ATMSIM_TEST_DATA", "")) / "topologies" / "Atmnet.gml"
     yield "Atmnet backbone, round its rings", backbone(path) if path.is_file() else None
