@@ -16,7 +16,7 @@ from support import SCENARIOS, one_link
 import atmsim
 
 SCENARIO = """
-run = { duration = 400, replications = 3 }
+run = { duration = 800, replications = 3 }
 sources.voice = { model = "ipp", mean_on = 0.35, mean_off = 0.65, mean_gap = 0.012 }
 sources.lan = { model = "trace", file = "lan.csv", cells = "one", repeat = true }
 links.l = { from = "a", to = "b", rate = "T1", buffer = 100 }
@@ -152,7 +152,7 @@ def test_a_point_is_the_run_of_its_scenario_and_all_points_share_their_traffic(f
 
 def test_a_changed_scenario_or_file_is_never_mixed_with_old_results(tmp_path):
     (tmp_path / "s.toml").write_text(
-        SCENARIO.replace("400", "5").replace('model = "ipp",', 'file = "m.toml",')
+        SCENARIO.replace("800", "5").replace('model = "ipp",', 'file = "m.toml",')
     )
 
     def reused(**changes):
