@@ -32,7 +32,7 @@ PACKETS = "time (µs),bytes\n0,40\n250000,1500\n1500000,100\n"
         *(PACKETS.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")),
         PACKETS.replace("\n", "\r\n") + "\x1a",
         PACKETS.replace("\n", "\r"),
-        gzip.compress(PACKETS.encode("utf-16")),
+        gzip.compress(PACKETS.encode("utf-16"), mtime=0),
         "  0.0    40 \n  0.25 1500\n\n  1.5\t100",
         "# packet times\n0 40\n0.25 1500\n1.5 100\n",
         "0,0 40\n0,25 1500\n1,5 100\n",
