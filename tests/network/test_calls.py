@@ -185,4 +185,4 @@ def test_memory_does_not_grow_with_the_calls_completed():
         )
 
     peak(1)
-    assert peak(500) - peak(330) < 8 * 17_000  # not one word for each further call
+    assert peak(800) - peak(500) < 4 * 30_000  # under four bytes for each further call
