@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from atmsim.errors import InputError
+from atmsim.errors import warn
 from atmsim.files import PathLike, atomic
 
 _PACKAGE = Path(__file__).parents[1]
@@ -14,25 +14,17 @@ def examples(folder: PathLike | None = None) -> dict[Path, str]:
         _PACKAGE / "shipped" if (_PACKAGE / "shipped").is_dir() else _PACKAGE.parent / "scenarios"
     )
     files = sorted(path for path in home.iterdir() if path.is_file())
-    if folder is not None:
-        copies = {Path(folder) / path.name: path.read_bytes() for path in files}
-        for copy, contents in copies.items():
-            if copy.exists() and (not copy.is_file() or copy.read_bytes() != contents):
-                raise InputError(
-                    "exists and differs, so nothing was copied. Use a new folder.", file=copy
-                )
-        for copy, contents in copies.items():
+    for path in files if folder is not None else ():
+        copy = Path(folder or "") / path.name
+        if not copy.exists():
             with atomic(copy) as scratch:
-                scratch.write_bytes(contents)
-        files = list(copies)
+                scratch.write_bytes(path.read_bytes())
+        elif not copy.is_file() or copy.read_bytes() != path.read_bytes():
+            warn(f"{copy} differs from the shipped one, and was left as it is.")
     about = {
-        path: path.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ")
+        path if folder is None else Path(folder) / path.name: heading
         for path in files
-        if path.suffix == ".toml"
+        # A scenario's first line is numbered by difficulty; a model's or a trace's is not.
+        if (heading := path.read_text(encoding="utf-8").partition("\n")[0][2:])[0].isdigit()
     }
-    # A scenario's first line is numbered by difficulty; a model file's is not.
-    return {
-        path: about[path]
-        for path in sorted(about, key=about.__getitem__)
-        if about[path][0].isdigit()
-    }
+    return dict(sorted(about.items(), key=lambda item: item[1]))

@@ -22,7 +22,7 @@ from atmsim.traces.trace import Trace
 BUFFERS = (30, 100, 300, 1_000, 3_000)
 TARGETS = (1e-2, 1e-3)
 TRACE_TO_BUFFER = 30  # a larger buffer would hold much of the whole trace
-_CHEAP = 8e9  # operations, for one solution at the largest buffer
+_CHEAP = 3e9  # operations, for one solution at the largest buffer
 COPIES = 20
 _CELLS_OF_COPIES = 3_000_000
 _OPTIMISTIC, _PESSIMISTIC = -0.1, 0.25
@@ -68,12 +68,14 @@ class Yardstick:
             states, cells, events = superposition.size([(source, 1)])
             slowest = needed.min()
             if cost(states, cells / slowest, events / slowest, buffers.max())[0] < _CHEAP:
-                found = [
-                    least_capacity(*source.matrices(), int(size), *rest)
-                    for size, *rest in zip(*self.points, strict=True)
-                ]
-                return found / needed - 1
-        return self.sampled_errors(source, min(2 + self.trace.records // 1000, 25))
+                ratios = [1.0]  # each is the next one's first guess
+                for size, target, own in zip(*self.points, strict=True):
+                    guess = own * ratios[-1]
+                    ratios.append(
+                        least_capacity(*source.matrices(), int(size), target, guess) / own
+                    )
+                return np.array(ratios[1:]) - 1
+        return self.sampled_errors(source, min(2 + self.trace.records // 1000, 6))
 
     def sampled_errors(self, source: Source, most_samples: int) -> Array:
         """Capacity error by fresh traffic from the model, in samples of four million cells."""

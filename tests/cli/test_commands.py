@@ -52,7 +52,7 @@ def test_examples_are_copied_out_but_never_over_a_users_changes(cli):
     assert "voice_mux.toml" in cli("examples").out
     assert cli("examples", "here").status == cli("examples", "here").status == 0
     Path("here/voice_mux.toml").write_text("mine")
-    assert cli("examples", "here").status == 2
+    assert "left as it is" in cli("examples", "here").err
     assert Path("here/voice_mux.toml").read_text() == "mine"
 
 

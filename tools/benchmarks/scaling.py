@@ -18,16 +18,16 @@ def jobs(size: int, folder: Path) -> dict[str, list[object]]:
     """`size` is 1 for the usual job and 10 for the large one."""
     states, connections = 100 * size, 10_000 * size
     model = folder / f"{states}.toml"
-    circulant, rates = [1 - states, *[1] * (states - 1)], [n % 100 for n in range(states)]
+    circulant, rates = [-10, *[10 / (states - 1)] * (states - 1)], [n % 100 for n in range(states)]
     model.write_text(f'model = "cmpp"\ncirculant = {circulant}\nrates = {rates}')
     link = f"links.uplink.rate={31 * connections} cell/s"
     many = f"sources.voice={{file = '{model}'}}", "connections.phones.count=20"
     return {
         "run length, 1e8 cells": changed("run", f"run.duration={30_000 * size}"),
         "connections, 10,000": changed(
-            "run", f"connections.phones.count={connections}", link, "run.duration=200"
+            "run", f"connections.phones.count={connections}", link, "run.duration=300"
         ),
-        "states, 100": changed("run", *many, "run.duration=10000"),
+        "states, 100": changed("run", *many, "run.duration=100000"),
         "buffer in solve, 1,000": changed(
             "solve",
             "connections.phones.count=50",
