@@ -24,6 +24,10 @@ _FLOW_READING = [*((name, "i8") for name in FLOW_COUNTS + PACKET_COUNTS), ("wait
 
 Progress = Callable[[float], None]
 
+# Once glibc has freed a block this large, it keeps smaller ones for reuse. Until then it hands the
+# memory of each train back to the system, and faults it in again for the next.
+np.empty(24 * 2**20, np.uint8)
+
 
 @dataclass
 class Outcome:

@@ -1,4 +1,4 @@
-"""What a job ten times as large costs in time and in memory, over and above starting up."""
+"""What a job ten times as large costs in time and in memory."""
 
 import tempfile
 from pathlib import Path
@@ -45,12 +45,12 @@ def jobs(size: int, folder: Path) -> dict[str, list[object]]:
 
 
 def report() -> None:
-    start = min(measure(*changed("run", "run.duration=1")) for _ in range(3))
+    start, _ = min(measure(*changed("run", "run.duration=1")) for _ in range(3))
+    print(f"  each time includes about {start:.1f} s of start-up")
     with tempfile.TemporaryDirectory() as folder:
         usual, large = (jobs(size, Path(folder)) for size in (1, 10))
         for name in usual:
             measure(*usual[name])  # compiles what it needs
             (seconds, memory), (longer, more) = measure(*usual[name]), measure(*large[name])
-            growth = (longer - start[0]) / (seconds - start[0])
-            times = f"{seconds:6.1f} s to {longer:5.1f} s ({growth:4.1f} times)"
+            times = f"{seconds:6.1f} s to {longer:5.1f} s"
             print(f"  {name:28}{times}, {memory:.0f} MB to {more:.0f} MB", flush=True)
