@@ -33,13 +33,19 @@ def _positive(value: float) -> float:
     return value
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """NumPy's arrays and scalars as Python's own."""
     return value.tolist() if hasattr(value, "tolist") else value
 
 
+def listed(value: Any) -> Any:
+    """A list, of which a single value is the only entry."""
+    value = plain(value)
+    return value if isinstance(value, list | tuple) else [value]
+
+
 def _whole(value: Any) -> Any:
-    value = _plain(value)
+    value = plain(value)
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
@@ -49,10 +55,10 @@ def _link_rate(value: object) -> LinkRate:
 
 def _name(value: Any) -> Any:
     """Nodes may be numbered, and an accent may be typed as one character or as two."""
-    return normalize("NFC", str(value)) if type(_plain(value)) in (int, str) else value
+    return normalize("NFC", str(value)) if type(plain(value)) in (int, str) else value
 
 
-FromArray = BeforeValidator(_plain)
+FromArray = BeforeValidator(plain)
 TimeOrInfinity = Annotated[float, PlainValidator(parse_time)]
 Time = Annotated[TimeOrInfinity, AfterValidator(_finite)]
 PositiveTime = Annotated[Time, AfterValidator(_positive)]

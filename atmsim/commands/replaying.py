@@ -11,19 +11,14 @@ from atmsim import limits
 from atmsim.commands.common import names_source
 from atmsim.errors import InputError
 from atmsim.queueing.replayed import loss_and_wait
-from atmsim.schema import Count, Number, RateWithUnit, Table
+from atmsim.schema import Count, Number, RateWithUnit, Table, listed
 from atmsim.traces.reading import read_trace
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def _listed(value: Any) -> Any:
-    value = value.tolist() if hasattr(value, "tolist") else value
-    return list(value) if isinstance(value, list | tuple | range) else [value]
-
-
-_OneOrMore = BeforeValidator(_listed)
+_OneOrMore = BeforeValidator(lambda x: listed(list(x) if isinstance(x, range) else x))
 _Load = Annotated[Number, Field(ge=1e-6, le=1e6)]
 _Buffer = Annotated[Count, Field(ge=2, le=10**15)]
 

@@ -46,7 +46,6 @@ def run(
     if precision is not None or max_replications is not None:
         limit = {} if max_replications is None else {"max_replications": max_replications}
         wanted = Precision(precision=precision, **limit)  # type: ignore[arg-type]
-    if wanted:
         build_run(scenario.with_changes({"run.replications": 2}))  # can the sources give several?
     with open_workers(workers, scheduler) as pool:
         if wanted:

@@ -12,6 +12,7 @@ from atmsim.files import PathLike
 from atmsim.network.simulation import Progress
 from atmsim.report.results import Results
 from atmsim.scenario.build import build_network
+from atmsim.schema import plain
 from atmsim.study.cluster import open_workers
 from atmsim.study.findings import Findings
 from atmsim.study.knobs import Knob
@@ -63,18 +64,13 @@ def plan(
     knobs = [Knob.of(scenario, key) for key in ([find] if isinstance(find, str) else find)]
     if not 1 <= len(knobs) <= 2:
         raise InputError("give one key, or two counts for their region.", "find")
-    given: dict[str, Any] = {
-        "target_clr": scenario.admission.given().get("target_clr")
-        if target_clr is None
-        else target_clr,
-        "max_wait": max_wait,
-        "by": by,
-    }
-    if given["target_clr"] is None:
+    if target_clr is None:
+        target_clr = scenario.admission.given().get("target_clr")
+    if target_clr is None:
         raise InputError(
             "is missing. Give the loss allowed, such as --target-clr 1e-9.", "target_clr"
         )
-    goal = Goal(**{key: value for key, value in given.items() if value is not None})
+    goal = Goal(target_clr=target_clr, max_wait=max_wait, by=by)  # type: ignore[arg-type]
     tried, expected = itertools.count(1), 8 if len(knobs) == 1 else 100
     with open_workers(workers, scheduler) as pool, located(file=scenario.file):
         planner = Planner(goal, pool, lambda: progress(1 - 0.3 ** (next(tried) / expected)))
@@ -110,7 +106,7 @@ def sweep(
         if isinstance(values, str) or not isinstance(values, Iterable):
             raise InputError("needs a list of values.", ("vary", key))
         listed = itertools.islice(values, limits.GRID_POINTS + 1)
-        grid[key] = [value.tolist() if hasattr(value, "tolist") else value for value in listed]
+        grid[key] = [plain(value) for value in listed]
     with open_workers(workers, scheduler) as pool:
         found = sweep_grid(
             scenario, grid, solve=by == "solver", store=Store(out), workers=pool, progress=progress

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, model_validator
 
 from atmsim.errors import InputError, located, suggest
 from atmsim.kernels import Array
-from atmsim.schema import Count, FromArray, PositiveTime, Time, TimeOrInfinity, Whole
+from atmsim.schema import Count, FromArray, PositiveTime, Time, TimeOrInfinity, Whole, listed
 from atmsim.sources import chains, three_level_stages
 from atmsim.sources.base import Source
 from atmsim.sources.bursts import most_events
@@ -22,12 +22,7 @@ from atmsim.units import parse_time
 Level = Literal["generation", "synchronisation", "adaptation"]
 
 
-def _listed(value: Any) -> Any:
-    value = value.tolist() if hasattr(value, "tolist") else value
-    return value if isinstance(value, list | tuple) else [value]
-
-
-PerState = BeforeValidator(_listed)  # one value stands for all states
+PerState = BeforeValidator(listed)  # one value stands for all states
 
 
 class ThreeLevel(Source):

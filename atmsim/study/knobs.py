@@ -1,7 +1,6 @@
 """The keys that a plan can vary, and what simple allocation would make of them."""
 
 import math
-import re
 from dataclasses import dataclass
 
 from atmsim import limits
@@ -10,10 +9,6 @@ from atmsim.network.blueprint import Blueprint
 from atmsim.scenario.build import build_network
 from atmsim.scenario.scenario import Scenario
 from atmsim.units import LinkRate
-
-_KEY = re.compile(
-    r"(connections)\.(.+)\.(count)|(links)\.(.+)\.(rate|buffer)|(topology)()\.(rate|buffer)", re.S
-)
 
 
 @dataclass(frozen=True)
@@ -25,16 +20,16 @@ class Knob:
 
     @classmethod
     def of(cls, scenario: Scenario, key: str) -> "Knob":
-        keys = [f"connections.{name}.count" for name in scenario.connections]
-        links = [f"links.{name}" for name in scenario.links] + ["topology"] * bool(
-            scenario.topology
-        )
-        keys += [f"{link}.{kind}" for link in links for kind in ("rate", "buffer")]
-        if key not in keys or not (found := _KEY.fullmatch(key)):
+        places = [("connections", name, "count") for name in scenario.connections]
+        links = [("links", name) for name in scenario.links]
+        links += [("topology", "")] if scenario.topology else []
+        places += [(*link, kind) for link in links for kind in ("rate", "buffer")]
+        by_key = {".".join(filter(None, place)): place for place in places}
+        if key not in by_key:
             raise InputError(
-                f"{quote(key)} is not a count, a rate or a buffer. {suggest(key, keys)}", "find"
+                f"{quote(key)} is not a count, a rate or a buffer. {suggest(key, by_key)}", "find"
             )
-        return cls(key, *(part for part in found.groups() if part is not None))
+        return cls(key, *by_key[key])
 
     def setting(self, value: float) -> dict[str, float]:
         return {self.key: LinkRate(value) if self.kind == "rate" else int(value)}

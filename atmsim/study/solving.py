@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Literal, NamedTuple
 
 from atmsim.network.blueprint import Blueprint, Flow, PortSpec
@@ -88,11 +89,10 @@ def _solve(port: PortSpec, flows: list[Flow], longest_wait: float, quickly: bool
         rates = {flow.source.mean_rate for flow in flows}
         if len(rates) == 1:
             return _periodic(port, envelopes.total(), port.rate / rates.pop(), wait)
-    loss, late = (
-        chernoff_loss(envelopes.items(), port.rate, size) for size in (port.buffer, int(wait) + 1)
-    )
+    loss_with = partial(chernoff_loss, envelopes.items(), port.rate)
+    late = loss_with(int(wait) + 1) if wait < port.buffer - 1 else 0.0
     note = "many-sources Chernoff" + ", as the exact chain is too large" * all_markov
-    return Solution("bound", note, loss, late=late if wait < port.buffer - 1 else 0.0)
+    return Solution("bound", note, loss_with(port.buffer), late=late)
 
 
 def _markov(port: PortSpec, copies: superposition.Copies, wait: float) -> Solution | None:

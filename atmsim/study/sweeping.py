@@ -22,6 +22,7 @@ from atmsim.study.pooling import Pool
 from atmsim.study.replicating import findings
 from atmsim.study.solving import is_solved, solve_network
 from atmsim.study.store import Store, fingerprint
+from atmsim.study.summary import with_interval
 from atmsim.study.workers import Task, Workers
 
 _KEPT = ("ports", "connections", "calls", "call_ports", "classes", "packets")
@@ -154,8 +155,8 @@ def _simulated(point: _Point, number: int, outcome: Any) -> Findings | None:
         totals = ("attempts", "blocked", "mean_active", "carried_rate")
         found.facts |= {name: sum(row[name] for row in calls) for name in totals}
         samples = (pool.samples("calls", name).sum(axis=1) for name in ("blocked", "attempts"))
-        ends = zip(("", "_low", "_high"), proportion(*samples), strict=True)
-        found.facts |= {f"blocking{end}": float(value) for end, value in ends}
+        blocking = with_interval("blocking", proportion(*samples))
+        found.facts |= {name: float(value) for name, value in blocking.items()}
     return found
 
 

@@ -128,18 +128,14 @@ class Trace:
         rest = repr((self.kind, self.step, self.per_second, float(self.line_rate))).encode()
         return hashlib.sha256(self.ticks.astype("<i8").tobytes() + cells + rest).hexdigest()
 
-    def cell_ticks(self, most: int | None = None) -> Array:
-        """The time of each cell, or of the first `most`."""
+    def cell_ticks(self) -> Array:
+        """The time of each cell."""
         starts, cells, spacings = self.bursts
         if self.record_cells is None:
-            return starts[:most]
-        count = min(self.cells, most or self.cells)
-        limits.check(count, limits.GENERATED_CELLS, "cells", "Use a part of the trace.")
-        ends = np.cumsum(cells)
-        before = ends - cells
-        kept = np.clip(count - before, 0, cells)
-        within = np.arange(count) - np.repeat(before, kept)
-        return np.repeat(starts, kept) + (within * np.repeat(spacings, kept)).astype(np.int64)
+            return starts
+        limits.check(self.cells, limits.GENERATED_CELLS, "cells", "Use a part of the trace.")
+        within = np.arange(self.cells) - np.repeat(np.cumsum(cells) - cells, cells)
+        return np.repeat(starts, cells) + (within * np.repeat(spacings, cells)).astype(np.int64)
 
     def counts(self, width: float) -> Array:
         """Cells in each whole bin of `width` seconds. A last part of a bin is left out."""

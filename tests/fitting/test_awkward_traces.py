@@ -7,20 +7,11 @@ import pytest
 from support import MMPP_A
 
 import atmsim
-from atmsim.fitting import cmpp, lambda_, lambda_plus, mmpp2, onoff, state_sets
+from atmsim.fitting import methods
 from atmsim.fitting.base import NotApplicable
 from atmsim.traces.trace import Trace
 
-METHODS = {
-    "mmpp2-cdf": mmpp2.fit_cdf,
-    "mmpp2-moments": mmpp2.fit_moments,
-    "cmpp": cmpp.fit,
-    "lambda": lambda_.fit,
-    "lambda-plus": lambda_plus.fit,
-    "state-sets": state_sets.fit,
-    "onoff-mle": onoff.fit_likelihood,
-    "onoff-moments": onoff.fit_moments,
-}
+METHODS = {name: fit for name, fit in methods.METHODS.items() if name != "auto"}
 RANDOM = np.random.default_rng(1)
 
 
