@@ -7,12 +7,12 @@ from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec
 
 from atmsim.errors import located, warn, warned
+from atmsim.execution.findings import Findings
 from atmsim.files import PathLike, make_folder
 from atmsim.report.results import Draw, Results
 from atmsim.scenario.scenario import Scenario, as_scenario
 from atmsim.sources.base import Source
 from atmsim.sources.catalogue import load_model, make_source
-from atmsim.study.findings import Findings
 
 Arguments = ParamSpec("Arguments")
 ScenarioLike = Scenario | PathLike | Mapping[str, Any]

@@ -5,6 +5,7 @@ from typing import Any
 
 from atmsim.commands.common import as_source, command, deliver, names_source
 from atmsim.errors import InputError
+from atmsim.execution.findings import Findings, Rows
 from atmsim.fitting.sampling import cells_of
 from atmsim.queueing.bucket import needed_contracts
 from atmsim.report.results import Results
@@ -12,7 +13,6 @@ from atmsim.sources.base import Source
 from atmsim.sources.gaps import Gaps
 from atmsim.sources.replay import Replay
 from atmsim.sources.three_level import ThreeLevel
-from atmsim.study.findings import Findings, Rows
 from atmsim.traces.description import describe_trace, trace_cautions
 from atmsim.traces.reading import read_trace
 from atmsim.units import parse_time

@@ -10,6 +10,8 @@ import numpy as np
 
 from atmsim.commands.common import command, deliver
 from atmsim.errors import InputError, located
+from atmsim.execution.findings import Findings, Rows
+from atmsim.execution.workers import no_progress
 from atmsim.files import PathLike, make_folder
 from atmsim.fitting.base import Fit, NotApplicable
 from atmsim.fitting.evidence import Yardstick, lowest_loss, scores
@@ -21,8 +23,6 @@ from atmsim.network.simulation import Progress
 from atmsim.report.results import Results
 from atmsim.sources.base import Source
 from atmsim.sources.markov import MarkovSource
-from atmsim.study.findings import Findings, Rows
-from atmsim.study.workers import no_progress
 from atmsim.traces.description import trace_cautions
 from atmsim.traces.options import ReadOptions
 from atmsim.traces.reading import read_trace

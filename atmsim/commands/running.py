@@ -6,14 +6,14 @@ from typing import Any
 
 from atmsim.commands.common import ScenarioLike, command, deliver, prepare
 from atmsim.errors import InputError
+from atmsim.execution.cluster import open_workers
+from atmsim.execution.workers import no_progress
 from atmsim.files import PathLike
 from atmsim.network.simulation import Progress
 from atmsim.report.results import Results
+from atmsim.runs.precision import Precision, run_until_precise
+from atmsim.runs.replicating import findings, replicate
 from atmsim.scenario.build import build_run
-from atmsim.study.cluster import open_workers
-from atmsim.study.precision import Precision, run_until_precise
-from atmsim.study.replicating import findings, replicate
-from atmsim.study.workers import no_progress
 
 
 @command

@@ -6,21 +6,21 @@ from functools import partial
 from typing import Any, Literal
 
 from atmsim import limits
+from atmsim.analysis.solving import is_solved, solve_network
 from atmsim.commands.common import ScenarioLike, command, deliver, prepare
 from atmsim.errors import InputError, located
+from atmsim.execution.cluster import open_workers
+from atmsim.execution.findings import Findings
+from atmsim.execution.store import Store
+from atmsim.execution.workers import no_progress
 from atmsim.files import PathLike
 from atmsim.network.simulation import Progress
+from atmsim.planning.planner import Goal, Planner
+from atmsim.planning.sweeping import sweep_grid
+from atmsim.planning.unknowns import Unknown
 from atmsim.report.results import Results
 from atmsim.scenario.build import build_network
 from atmsim.schema import plain
-from atmsim.study.cluster import open_workers
-from atmsim.study.findings import Findings
-from atmsim.study.knobs import Knob
-from atmsim.study.planning import Goal, Planner
-from atmsim.study.solving import is_solved, solve_network
-from atmsim.study.store import Store
-from atmsim.study.sweeping import sweep_grid
-from atmsim.study.workers import no_progress
 
 By = Literal["solver", "simulation"]
 
@@ -61,8 +61,8 @@ def plan(
     cells may wait longer at a port. By default the solver is used wherever it applies.
     """
     scenario = prepare(scenario, set, out)
-    knobs = [Knob.of(scenario, key) for key in ([find] if isinstance(find, str) else find)]
-    if not 1 <= len(knobs) <= 2:
+    unknowns = [Unknown.of(scenario, key) for key in ([find] if isinstance(find, str) else find)]
+    if not 1 <= len(unknowns) <= 2:
         raise InputError("give one key, or two counts for their region.", "find")
     if target_clr is None:
         target_clr = scenario.admission.given().get("target_clr")
@@ -71,11 +71,11 @@ def plan(
             "is missing. Give the loss allowed, such as --target-clr 1e-9.", "target_clr"
         )
     goal = Goal(target_clr=target_clr, max_wait=max_wait, by=by)  # type: ignore[arg-type]
-    tried, expected = itertools.count(1), 8 if len(knobs) == 1 else 100
+    tried, expected = itertools.count(1), 8 if len(unknowns) == 1 else 100
     with open_workers(workers, scheduler) as pool, located(file=scenario.file):
         planner = Planner(goal, pool, lambda: progress(1 - 0.3 ** (next(tried) / expected)))
-        region = planner.region(scenario, *knobs) if len(knobs) == 2 else []
-        found = planner.plan(scenario, knobs[0])
+        region = planner.region(scenario, *unknowns) if len(unknowns) == 2 else []
+        found = planner.plan(scenario, unknowns[0])
     found.tables["region"] = region
     found.facts["seed"] = scenario.run.seed
     return deliver("plan", found, scenario, out, partial(_draw, "plan", found))

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from atmsim.errors import printable
+from atmsim.execution.findings import Rows
 from atmsim.report.sheets import (
     MOST_LINES,
     Column,
@@ -17,7 +18,6 @@ from atmsim.report.sheets import (
     show_ratio,
     table_sheet,
 )
-from atmsim.study.findings import Rows
 from atmsim.units import show_bit_rate, show_time
 
 Tables = Mapping[str, Rows]

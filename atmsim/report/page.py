@@ -8,9 +8,9 @@ from typing import Any
 from jinja2 import Environment, PackageLoader
 
 from atmsim.errors import printable
+from atmsim.execution.findings import Rows
 from atmsim.files import as_toml
 from atmsim.report.layout import lay_out
-from atmsim.study.findings import Rows
 
 
 def _picture(figure: Any) -> str:

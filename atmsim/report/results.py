@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from atmsim.errors import suggest
+from atmsim.execution.findings import Findings, rows_of
 from atmsim.files import PathLike, make_folder, write_csv, write_text
 from atmsim.report.terminal import as_text
-from atmsim.study.findings import Findings, rows_of
 from atmsim.version import __version__
 
 if TYPE_CHECKING:

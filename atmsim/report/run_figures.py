@@ -11,8 +11,8 @@ from matplotlib import colormaps, colors
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
+from atmsim.execution.findings import Rows
 from atmsim.report.canvas import COLOURS, chart, plain
-from atmsim.study.findings import Rows
 
 _MOST_LABELS = 60
 

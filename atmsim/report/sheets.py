@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from atmsim.errors import printable
-from atmsim.study.findings import Rows
+from atmsim.execution.findings import Rows
 from atmsim.units import show_bit_rate, show_time
 
 Row = Mapping[str, Any]

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from atmsim.errors import InputError
+from atmsim.execution.findings import Rows
 from atmsim.report.canvas import COLOURS, chart, plain
-from atmsim.study.findings import Rows
 from atmsim.units import CELL_BITS, parse_rate, parse_time
 
 _SWEPT = [

@@ -9,9 +9,9 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from atmsim.execution.findings import Rows
 from atmsim.report.layout import lay_out
 from atmsim.report.sheets import Sheet
-from atmsim.study.findings import Rows
 
 
 def as_text(facts: Mapping[str, Any], tables: Mapping[str, Rows]) -> str:

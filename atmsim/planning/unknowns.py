@@ -12,14 +12,14 @@ from atmsim.units import LinkRate
 
 
 @dataclass(frozen=True)
-class Knob:
+class Unknown:
     key: str
     table: str
     name: str
     kind: str  # count, rate or buffer
 
     @classmethod
-    def of(cls, scenario: Scenario, key: str) -> "Knob":
+    def of(cls, scenario: Scenario, key: str) -> "Unknown":
         places = [("connections", name, "count") for name in scenario.connections]
         links = [("links", name) for name in scenario.links]
         links += [("topology", "")] if scenario.topology else []

@@ -8,17 +8,17 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
+from atmsim.analysis.solving import solve_ports
 from atmsim.errors import InputError
+from atmsim.execution.findings import Findings
+from atmsim.execution.workers import Workers
 from atmsim.network.blueprint import Blueprint
+from atmsim.planning.trials import Trial, check_length, simulated, solved
+from atmsim.planning.unknowns import Unknown
 from atmsim.queueing.search import boundary
 from atmsim.scenario.build import build_network, build_run
 from atmsim.scenario.scenario import Scenario
 from atmsim.schema import Number, PositiveTime, Table
-from atmsim.study.findings import Findings
-from atmsim.study.knobs import Knob
-from atmsim.study.solving import solve_ports
-from atmsim.study.trials import Trial, check_length, simulated, solved
-from atmsim.study.workers import Workers
 from atmsim.units import CELL_BITS
 
 _REGION_POINTS = 11
@@ -34,26 +34,28 @@ class Planner:
     def __init__(self, goal: Goal, workers: Workers, tick: Callable[[], None]) -> None:
         self.goal, self.workers, self.tick = goal, workers, tick
 
-    def plan(self, scenario: Scenario, knob: Knob) -> Findings:
-        network, places = knob.probe(scenario)
+    def plan(self, scenario: Scenario, unknown: Unknown) -> Findings:
+        network, places = unknown.probe(scenario)
         solves, why = self._solvable(network, places)
-        value, trials = self._search(scenario, knob, places, knob.span(network, places), solves)
+        value, trials = self._search(
+            scenario, unknown, places, unknown.span(network, places), solves
+        )
         found, warnings = trials[value], list(trials[value].warnings)
-        peak, mean = (knob.allocation(network, places, by) for by in ("peak", "mean"))
+        peak, mean = (unknown.allocation(network, places, by) for by in ("peak", "mean"))
         gain = None
         if peak and value:
-            gain = value / peak if knob.kind == "count" else peak / value
+            gain = value / peak if unknown.kind == "count" else peak / value
         if (
             mean
             and value
-            and (value / mean if knob.kind == "count" else mean / value)
+            and (value / mean if unknown.kind == "count" else mean / value)
             > 1.05 + self.goal.target_clr
         ):
             warnings.append("The answer overloads the link, and holds only for so short a run.")
         facts: dict[str, Any] = {
-            "key": knob.key,
+            "key": unknown.key,
             "value": value,
-            "bit_rate": value * CELL_BITS if knob.kind == "rate" else None,
+            "bit_rate": value * CELL_BITS if unknown.kind == "rate" else None,
             "clr": found.clr,
             "method": found.method,
             "note": why + found.note,
@@ -71,24 +73,24 @@ class Planner:
     def _search(
         self,
         scenario: Scenario,
-        knob: Knob,
+        unknown: Unknown,
         places: list[int],
         span: tuple[float, float, float],
         solves: bool,
     ) -> tuple[float, dict[float, Trial]]:
         """The answer, and all values tried, in order."""
         target, max_wait = self.goal.target_clr, self.goal.max_wait or math.inf
-        (start, *ends), whole = span, knob.kind != "rate"
+        (start, *ends), whole = span, unknown.kind != "rate"
         trials: dict[float, Trial] = {}
 
         def at(value: float) -> Blueprint:
             return (build_network if solves else build_run)(
-                scenario.with_changes(knob.setting(value))
+                scenario.with_changes(unknown.setting(value))
             )
 
         def excess(trial: Trial) -> float:
             # A larger buffer only lengthens waits, so there the limit is checked afterwards.
-            worst = max(trial.judged, 0 if knob.kind == "buffer" else trial.late)
+            worst = max(trial.judged, 0 if unknown.kind == "buffer" else trial.late)
             return math.log(max(worst / target, 1e-300))
 
         def tested(value: float) -> float:
@@ -109,13 +111,13 @@ class Planner:
             raise InputError(
                 f"no value meets the target: at {ends[0]:,.0f} the loss is still "
                 f"{trials[ends[0]].judged:.2g}. Raise the link's rate, or lessen the traffic.",
-                knob.key,
+                unknown.key,
             )
         if trials[answer].late > target:
             raise InputError(
                 f"the loss target needs {answer:,.0f} cells, and then {trials[answer].late:.2g} of "
                 "the cells wait too long. Raise the link's rate, or relax a limit.",
-                knob.key,
+                unknown.key,
             )
         if not solves and answer:  # the nearest value that failed shows how bursty losses are
             failed = [value for value in trials if tested(value) > 0]
@@ -123,7 +125,7 @@ class Planner:
             check_length(at(answer), places, target, trials[nearest].resolution)
         return answer, dict(sorted(trials.items()))
 
-    def region(self, scenario: Scenario, first: Knob, second: Knob) -> list[dict[str, Any]]:
+    def region(self, scenario: Scenario, first: Unknown, second: Unknown) -> list[dict[str, Any]]:
         """The most of the first connection, beside none of the second up to the most."""
         if first == second or {first.kind, second.kind} != {"count"}:
             raise InputError("a region needs the counts of two different connections.", "find")

@@ -10,14 +10,14 @@ from pydantic import BeforeValidator, Field
 
 from atmsim import limits
 from atmsim.errors import InputError
+from atmsim.execution.findings import Findings
+from atmsim.execution.workers import Workers
 from atmsim.network.blueprint import Blueprint
 from atmsim.network.simulation import Progress
+from atmsim.runs.intervals import proportion
+from atmsim.runs.pooling import Pool
+from atmsim.runs.replicating import findings, outcomes
 from atmsim.schema import Count, Table
-from atmsim.study.findings import Findings
-from atmsim.study.intervals import proportion
-from atmsim.study.pooling import Pool
-from atmsim.study.replicating import findings, outcomes
-from atmsim.study.workers import Workers
 
 _FEWEST = 10  # replications with a loss; fewer might agree by luck and stop the run early
 

@@ -7,13 +7,13 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from atmsim.execution.findings import Rows
 from atmsim.network.blueprint import Blueprint
 from atmsim.network.simulation import BATCHES
+from atmsim.runs.intervals import neighbour_correlation
+from atmsim.runs.pooling import Pool
 from atmsim.sources.cbr import CBR
 from atmsim.sources.replay import Replay
-from atmsim.study.findings import Rows
-from atmsim.study.intervals import neighbour_correlation
-from atmsim.study.pooling import Pool
 from atmsim.units import show_time
 
 _MEMORIES_A_SAMPLE = 10

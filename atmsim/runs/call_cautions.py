@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from atmsim.admission.load import Load
+from atmsim.execution.findings import Rows
 from atmsim.network.blueprint import Blueprint
 from atmsim.network.simulation import BATCHES
-from atmsim.study.call_summary import unblocked_mean
-from atmsim.study.cautions import naming
-from atmsim.study.findings import Rows
-from atmsim.study.pooling import Pool
+from atmsim.runs.call_summary import unblocked_mean
+from atmsim.runs.cautions import naming
+from atmsim.runs.pooling import Pool
 from atmsim.units import show_time
 
 

@@ -9,21 +9,21 @@ from functools import partial
 from typing import Any
 
 from atmsim import limits
+from atmsim.analysis.solving import is_solved, solve_network
 from atmsim.errors import InputError, located
+from atmsim.execution.findings import Findings, Rows
+from atmsim.execution.store import Store, fingerprint
+from atmsim.execution.workers import Task, Workers
 from atmsim.network.blueprint import Blueprint
 from atmsim.network.simulation import Progress, simulate
+from atmsim.runs.cautions import naming
+from atmsim.runs.intervals import proportion
+from atmsim.runs.pooling import Pool
+from atmsim.runs.replicating import findings
+from atmsim.runs.summary import with_interval
 from atmsim.scenario.build import build_network, build_run
 from atmsim.scenario.scenario import Scenario
 from atmsim.schema import to_data
-from atmsim.study.cautions import naming
-from atmsim.study.findings import Findings, Rows
-from atmsim.study.intervals import proportion
-from atmsim.study.pooling import Pool
-from atmsim.study.replicating import findings
-from atmsim.study.solving import is_solved, solve_network
-from atmsim.study.store import Store, fingerprint
-from atmsim.study.summary import with_interval
-from atmsim.study.workers import Task, Workers
 
 _KEPT = ("ports", "connections", "calls", "call_ports", "classes", "packets")
 _WORK_TO_SOLVE = 1e7  # a port, in cell-hops

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from atmsim.analysis.solving import solve_ports
 from atmsim.errors import InputError
+from atmsim.execution.workers import Workers, no_progress
 from atmsim.network.blueprint import Blueprint
+from atmsim.runs.replicating import findings, replicate
 from atmsim.sources.replay import Replay
-from atmsim.study.replicating import findings, replicate
-from atmsim.study.solving import solve_ports
-from atmsim.study.workers import Workers, no_progress
 
 _LOSSES_TO_SHOW = 100  # that a run must be long enough to lose at the target
 _LOSSES_IN_A_REPLAY = 30  # fewer, as nothing in it is random

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from atmsim.admission.contracts import CATEGORIES
+from atmsim.execution.findings import Rows, rows_of
 from atmsim.kernels import Array
 from atmsim.network.blueprint import Blueprint
 from atmsim.network.delays import Delays
 from atmsim.network.ledger import FLOW_COUNTS, LOST, PACKET_COUNTS
 from atmsim.network.simulation import BATCHES, SLICES
-from atmsim.study.findings import Rows, rows_of
-from atmsim.study.intervals import Estimate, proportion, ratio
-from atmsim.study.pooling import Pool
+from atmsim.runs.intervals import Estimate, proportion, ratio
+from atmsim.runs.pooling import Pool
 from atmsim.trains import CIRCUIT_MASK, CIRCUIT_SHIFT, FLOW_SHIFT, TAGGED
 from atmsim.units import NEVER, PICOSECONDS
 

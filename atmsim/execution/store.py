@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from atmsim.execution.findings import Findings
 from atmsim.files import PathLike, make_folder, write_text
 from atmsim.scenario.scenario import Scenario
 from atmsim.sources.gaps import Gaps
 from atmsim.sources.replay import Replay
-from atmsim.study.findings import Findings
 from atmsim.version import __version__
 
 FORMAT = 1

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from atmsim.errors import InputError
+from atmsim.execution.workers import Completed, Task, Workers, attempt, no_progress
 from atmsim.network.simulation import Progress
-from atmsim.study.workers import Completed, Task, Workers, attempt, no_progress
 from atmsim.version import __version__
 
 _PATIENCE = 20  # seconds, for the scheduler and for a first worker

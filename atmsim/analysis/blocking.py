@@ -8,9 +8,9 @@ import numpy as np
 from atmsim import limits
 from atmsim.admission.load import Demand, Load
 from atmsim.admission.policies import Additive, Policy
+from atmsim.execution.findings import Findings
 from atmsim.network.blueprint import Blueprint, PortSpec
 from atmsim.queueing.loss_network import Link, reduced_load
-from atmsim.study.findings import Findings
 
 
 def solve_calls(blueprint: Blueprint) -> Findings:

@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 from functools import partial
 
+from atmsim.execution.findings import Findings
+from atmsim.execution.workers import Workers
 from atmsim.network.blueprint import Blueprint
 from atmsim.network.simulation import Outcome, Progress, simulate
-from atmsim.study import call_summary, summary
-from atmsim.study.call_cautions import admission_cautions, call_cautions
-from atmsim.study.cautions import cautions
-from atmsim.study.findings import Findings
-from atmsim.study.pooling import Pool
-from atmsim.study.workers import Workers
+from atmsim.runs import call_summary, summary
+from atmsim.runs.call_cautions import admission_cautions, call_cautions
+from atmsim.runs.cautions import cautions
+from atmsim.runs.pooling import Pool
 
 _CELL_TABLES = {
     "ports": summary.port_rows,

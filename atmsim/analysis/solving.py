@@ -6,16 +6,16 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Literal, NamedTuple
 
+from atmsim.analysis.blocking import solve_calls
+from atmsim.execution.findings import Findings
 from atmsim.network.blueprint import Blueprint, Flow, PortSpec
 from atmsim.network.simulation import Progress
 from atmsim.queueing import mmpp_queue, periodic, superposition
 from atmsim.queueing.chernoff import chernoff_loss
+from atmsim.runs.summary import queue_bands
 from atmsim.sources.cbr import CBR
 from atmsim.sources.envelope import Envelope
 from atmsim.sources.markov import MarkovSource
-from atmsim.study.blocking import solve_calls
-from atmsim.study.findings import Findings
-from atmsim.study.summary import queue_bands
 
 _MOST_OPERATIONS = 1.5e11  # some seconds
 _MOST_BYTES = 8e8

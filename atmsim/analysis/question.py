@@ -1,0 +1,81 @@
+"""What a method of solving is asked about one port, and what it answers."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+from atmsim.execution.workers import Workers, no_progress
+from atmsim.network.blueprint import Blueprint, Flow, PortSpec
+from atmsim.network.simulation import Progress
+from atmsim.queueing.mmpp_queue import Queue
+
+Method = Literal["exact", "sampled", "bound", "approximation"]
+
+
+class Share(NamedTuple):
+    """A share of cells, and the range that holds the true one.
+
+    An exact value is its own range, a sampled one has its 95% interval, and a bound's range
+    reaches from 0 up to its value.
+    """
+
+    method: Method
+    value: float
+    low: float
+    high: float
+
+    @classmethod
+    def exact(cls, value: float) -> "Share":
+        return cls("exact", value, value, value)
+
+    @classmethod
+    def bound(cls, value: float) -> "Share":
+        return cls("bound", value, 0.0, value)
+
+
+class Solution(NamedTuple):
+    loss: Share  # of the cells that reach the port
+    note: str
+    flows: Mapping[str, Share]  # by name: of the flow's cells that enter the network, lost here
+    late: Share = Share.exact(0.0)  # of the cells, that wait past the question's limit
+    mean_wait: float = math.nan
+    queue: Queue | None = None
+    warnings: tuple[str, ...] = ()
+
+
+class Declined(NamedTuple):
+    """A method's answer where it does not apply, or cannot be trusted."""
+
+    reason: str = ""  # a clause for the user, if there is anything to explain
+
+
+@dataclass(frozen=True)
+class Question:
+    blueprint: Blueprint
+    place: int  # in `blueprint.ports`
+    longest_wait: float = math.inf  # seconds
+    precision: float = 0.2  # the half-width that sampling aims for, as a share of the loss
+    each_flow: bool = True  # whether sampling spends further work on flows that it sees little of
+    # Sampling may stop short of the precision once the port's whole interval is outside these.
+    of_interest: tuple[float, float] = (0.0, 1.0)
+    workers: Workers = field(default_factory=lambda: Workers(1))
+    progress: Progress = no_progress
+
+    @property
+    def port(self) -> PortSpec:
+        return self.blueprint.ports[self.place]
+
+    @cached_property
+    def flows(self) -> list[Flow]:
+        """Those that send cells through the port."""
+        return [flow for flow in self.blueprint.flows_by_port()[self.place] if flow.mean_rate]
+
+    @cached_property
+    def feeders(self) -> set[int | None]:
+        """The ports that send to this one. None stands for sources."""
+        return {
+            flow.route[at - 1] if (at := flow.route.index(self.place)) else None
+            for flow in self.flows
+        }

@@ -1,0 +1,1 @@
+"""Getting work done and kept: workers, a cluster, and the store of findings."""

@@ -1,0 +1,1 @@
+"""Statistics of runs: replications, their intervals and tables, and reasons for care."""
