@@ -60,6 +60,17 @@ class Contract(Table):
         tolerance = ((self.mbs or 1) - 1) * (sustained - peak)
         return Gcra(peak, sustained, to_ticks(self.cdvt), tolerance)
 
+    def buckets(self, cdvt: float | None = None) -> tuple[Bucket, ...]:
+        """What the policer lets through; with a `cdvt` of 0, what the shaper does."""
+        if self.pcr is None:
+            return ()
+        cdvt = self.cdvt if cdvt is None else cdvt
+        peak = Bucket(self.pcr, 1 + cdvt * self.pcr)
+        if not self.scr or not self.mbs or self.scr == self.pcr:
+            return (peak,)
+        burst = (self.mbs - 1) * (1 - self.scr / self.pcr)
+        return peak, Bucket(self.scr, 1 + burst + cdvt * self.scr)
+
     def envelope(self) -> Envelope | None:
         """What the contract alone says of its traffic.
 
@@ -68,11 +79,8 @@ class Contract(Table):
         """
         if self.pcr is None:
             return None
-        buckets = [Bucket(self.pcr, 1 + self.cdvt * self.pcr)]
         if not self.scr or not self.mbs or self.scr == self.pcr:
-            return Envelope(np.zeros((1, 1)), np.array([self.pcr]), "none", tuple(buckets))
-        burst = (self.mbs - 1) * (1 - self.scr / self.pcr)
-        buckets.append(Bucket(self.scr, 1 + burst + self.cdvt * self.scr))
+            return Envelope(np.zeros((1, 1)), np.array([self.pcr]), "none", self.buckets())
         ending = self.pcr / self.mbs
         flows = np.array([[0, ending], [ending * self.scr / (self.pcr - self.scr), 0]])
-        return Envelope(chains.as_generator(flows), np.array([self.pcr, 0]), "none", tuple(buckets))
+        return Envelope(chains.as_generator(flows), np.array([self.pcr, 0]), "none", self.buckets())

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from atmsim.kernels import Array
 from atmsim.sources import chains
 
@@ -13,6 +15,11 @@ class Bucket(NamedTuple):
 
     rate: float
     depth: float
+
+
+def most_cells(buckets: tuple[Bucket, ...], spans: Array) -> Array:
+    """The most whole cells that the buckets pass in each span, both ends included."""
+    return np.floor(np.min([depth + rate * spans for rate, depth in buckets], axis=0) + 1e-9)
 
 
 @dataclass(frozen=True, eq=False)

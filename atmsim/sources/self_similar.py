@@ -69,6 +69,11 @@ class SelfSimilar(Source):
     def time_scale(self) -> float:
         return self.step if self.hurst == 0.5 else math.inf
 
+    @property
+    def noise_deviation(self) -> float:
+        """The deviation of the rate before its negative part is cut off."""
+        return self._level_and_scale()[1]
+
     def details(self) -> dict[str, Any]:
         level, scale = self._level_and_scale()
         silent = NormalDist().cdf(-level / scale)

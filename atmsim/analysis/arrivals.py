@@ -1,0 +1,179 @@
+"""Bounds on the cells that reach each port, given the ports that they have passed.
+
+A queue bunches the cells that pass it: those that leave within a span came within a span that is
+longer by the most that they waited. A link also brings no more than its rate.
+"""
+
+import bisect
+import math
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from atmsim.analysis.entering import entering
+from atmsim.analysis.queues import View, views_of
+from atmsim.network.blueprint import Blueprint, Flow
+from atmsim.queueing.counts import Counts, one_of
+from atmsim.queueing.overflow import Feed, Feeds, Stream, finding_more, most_work
+from atmsim.sources.replay import Replay
+
+# At level k, a port's wait is that which no more than this power k of its cell times pass.
+_RARITY = 1e-5
+LEVELS = 8  # at this level, it is the wait that no cell passes
+_UNKNOWN = Counts(math.inf)
+
+
+class Arrivals(NamedTuple):
+    feeds: Feeds
+    streams: dict[
+        str, list[tuple[int, int]]
+    ]  # by flow: each one's place in `feeds`, and its copies
+    strays: float  # cells a second that waited upstream for longer than `feeds` allows
+
+    @property
+    def worst_jitter(self) -> float:
+        return max(stream.worst_jitter for feed in self.feeds for stream in feed.streams)
+
+
+class Network:
+    """A blueprint, and what has been found of its ports so far."""
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        self.ports = blueprint.ports
+        self.flows = [[f for f in flows if f.mean_rate] for flows in blueprint.flows_by_port()]
+        self.entering = {flow.name: entering(flow) for flow in blueprint.flows if flow.mean_rate}
+        self._waits: dict[tuple[int, int, int], tuple[float, float]] = {}
+        self._settle_longest_waits()
+
+    def queue_of(self, place: int, flow: Flow) -> int:
+        return self.ports[place].queue_of(flow.demand)
+
+    def queues(self, place: int) -> set[int]:
+        return {self.queue_of(place, flow) for flow in self.flows[place]}
+
+    def views(self, place: int, queue: int) -> list[View]:
+        return views_of(self.ports[place], queue, self.queues(place))
+
+    def never_queues(self, place: int) -> bool:
+        """Whether the port is fed by one link that is no faster."""
+        feeders = {_feeder(flow, place) for flow in self.flows[place]}
+        rate = self.ports[place].rate
+        return len(feeders) == 1 and all(
+            f is not None and self.ports[f].rate <= rate for f in feeders
+        )
+
+    def arrivals(
+        self, place: int, view: View, level: int = LEVELS, *, untagged: bool = False
+    ) -> Arrivals:
+        flows = [f for f in self.flows[place] if self.queue_of(place, f) in view.queues]
+        groups = defaultdict[int | None, Counter[tuple[Counts, float, float]]](Counter)
+        parts, strays = {}, dict[tuple[int, int], float]()
+        for flow, copies in zip(flows, self._copies(flows, untagged), strict=True):
+            before = [(p, self.queue_of(p, flow)) for p in flow.route[: flow.route.index(place)]]
+            waits = [self._wait(*hop, level) for hop in before]
+            strays |= {hop: late for hop, (_, late) in zip(before, waits, strict=True)}
+            jitter = sum(wait for wait, _ in waits)
+            worst = sum(self._wait(*hop, LEVELS)[0] for hop in before)
+            parts[flow.name] = [
+                (_feeder(flow, place), (counts, jitter, worst), count) for counts, count in copies
+            ]
+            for feeder, kind, count in parts[flow.name]:
+                groups[feeder][kind] += count
+        feeds = tuple(
+            Feed(
+                math.inf if feeder is None else self.ports[feeder].rate,
+                tuple(Stream(counts, n, *jitters) for (counts, *jitters), n in group.items()),
+            )
+            for feeder, group in groups.items()
+        )
+        order = [(feeder, kind) for feeder, group in groups.items() for kind in group]
+        places = {key: number for number, key in enumerate(order)}
+        streams = {name: [(places[f, k], n) for f, k, n in each] for name, each in parts.items()}
+        return Arrivals(feeds, streams, sum(strays.values()))
+
+    def _copies(self, flows: Sequence[Flow], untagged: bool) -> list[list[tuple[Counts, int]]]:
+        """The first copy of each connection of a trace is not shifted, so these keep in step."""
+        unshifted = sum(isinstance(flow.source, Replay) for flow in flows)
+        found = []
+        for flow in flows:
+            entered = self.entering[flow.name]
+            counts = (untagged and entered.untagged) or entered.counts
+            if counts is None or flow.calls is not None:
+                found.append([(_UNKNOWN, 1)])
+            elif unshifted > 1 and isinstance(flow.source, Replay):
+                others = [(counts, flow.count - 1)] * (flow.count > 1)
+                found.append([(one_of(counts, unshifted), 1), *others])
+            else:
+                found.append([(counts, flow.count)])
+        return found
+
+    def late(self, place: int, queue: int, wait: float, level: int) -> float:
+        """A bound on the cells a second of a queue that wait longer than this.
+
+        Up to a horizon, the streams are taken without their strays. Each stray can then mislead
+        about the cells that the port takes in within the horizon after it, and no others.
+        """
+        if wait >= self._wait(place, queue, LEVELS)[0]:
+            return 0.0
+        port, least = self.ports[place], math.inf
+        for view in self.views(place, queue):
+            feeds, _, strays = arrivals = self.arrivals(place, view, level)
+            work, overtaken = view.rate * wait - view.lag, wait * (len(view.queues) > 1)
+            horizon = 30 * arrivals.worst_jitter if strays else math.inf
+            if work >= 0:
+                found = finding_more(feeds, view.rate, work, overtaken=overtaken, horizon=horizon)
+                misled = strays and strays * (port.rate * (horizon + wait) + port.buffer)
+                least = min(least, found[0] + misled)
+        return least
+
+    def _wait(self, place: int, queue: int, level: int) -> tuple[float, float]:
+        """A wait, and a bound on the cells a second that pass it.
+
+        It rests on the ports before at the next level, so that round a ring it comes to an end.
+        """
+        if (place, queue, level) not in self._waits:
+            port, (longest, _) = self.ports[place], self._waits[place, queue, LEVELS]
+            most = min(longest * port.rate, 1e3 * port.buffer)
+            waits = 2 ** np.arange(0, math.log2(max(most, 1)), 0.25) / port.rate
+            first = bisect.bisect(
+                waits,
+                False,
+                key=lambda w: self.late(place, queue, w, level + 1) <= port.rate * _RARITY**level,
+            )
+            found = longest, 0.0
+            if first < len(waits):
+                found = waits[first], self.late(place, queue, waits[first], level + 1)
+            self._waits[place, queue, level] = found
+        return self._waits[place, queue, level]
+
+    def _settle_longest_waits(self) -> None:
+        """Start from full buffers. Each round rests on waits that hold, so its own hold too."""
+        queues = [(place, q) for place in range(len(self.ports)) for q in self.queues(place)]
+        for place, queue in queues:
+            port = self.ports[place]
+            limit = port.discipline.limits[queue] if port.discipline else port.buffer
+            alone = [view for view in self.views(place, queue) if len(view.queues) == 1]
+            full = min(((limit - 1 + view.lag) / view.rate for view in alone), default=math.inf)
+            self._waits[place, queue, LEVELS] = 0.0 if self.never_queues(place) else full, 0.0
+        for _ in range(3):
+            for place, queue in queues:
+                waits = [self._waits[place, queue, LEVELS][0]]
+                for view in self.views(place, queue):
+                    waits.append(_longest_wait(self.arrivals(place, view).feeds, view))
+                self._waits[place, queue, LEVELS] = min(waits), 0.0
+
+
+def _longest_wait(feeds: Feeds, view: View) -> float:
+    """By buckets alone. A cell that others can overtake may wait for a whole busy period."""
+    if len(view.queues) == 1:
+        return max(most_work(feeds, view.rate) - 1 + view.lag, 0) / view.rate
+    return min(
+        (most_work(feeds, (1 - spare) * view.rate) + view.lag) / (spare * view.rate)
+        for spare in (0.01, 0.1, 0.3, 0.6)
+    )
+
+
+def _feeder(flow: Flow, place: int) -> int | None:
+    return flow.route[at - 1] if (at := flow.route.index(place)) else None

@@ -1,0 +1,89 @@
+"""Bounds on a flow's cells as they enter the network, past its shaper and its policer."""
+
+import functools
+import math
+from typing import NamedTuple
+
+from atmsim.network.blueprint import Flow
+from atmsim.queueing.counts import Counts, counts_of, held_to, of_envelope
+from atmsim.queueing.grid import TILTS, rows_of
+from atmsim.queueing.overflow import Feed, Stream, finding_more, lost_in_blocks, most_work
+from atmsim.sources.envelope import Bucket, Envelope
+from atmsim.sources.replay import Replay
+from atmsim.sources.three_level import ThreeLevel
+
+
+class Entering(NamedTuple):
+    """Rates are cells a second, for one copy."""
+
+    counts: Counts | None  # None if nothing bounds them
+    least_rate: float
+    removed: float = 0.0  # the most that are discarded once they have been put into packets
+    tagged: float = 0.0  # the most that are tagged
+    untagged: Counts | None = None  # the others, if any can be
+
+
+def entering(flow: Flow) -> Entering:
+    source, entry, contract = flow.source, flow.entry, flow.demand.contract
+    counts, least = counts_of(source), source.mean_rate
+    mean = counts.mean_rate if counts else least
+    if isinstance(source, ThreeLevel) and source.min_gap and source.fifo is not None:
+        # The source's mean counts the events that its own FIFO drops.
+        fifo = (Bucket(1 / source.min_gap, source.fifo + 1),)
+        least = _least_passed(_before_adaptation(source), least, fifo)
+    if not contract or not contract.pcr:
+        return Entering(counts, least)
+    removed = 0.0
+    if entry.shape_limit is not None:
+        buckets = contract.buckets(cdvt=0)
+        if not counts or not _conforms(counts, buckets):
+            limit = entry.shape_limit
+            waiting = tuple(Bucket(rate, depth + rate * limit) for rate, depth in buckets)
+            passed = _least_passed(counts, least, waiting)
+            counts, least, removed = held_to(counts, mean, buckets, limit), passed, mean - passed
+        return Entering(counts, least, removed)  # a policer finds nothing to do after a shaper
+    buckets = contract.buckets()
+    if entry.police == "off" or (counts and _conforms(counts, buckets)):
+        return Entering(counts, least)
+    passed, conforming = _least_passed(counts, least, buckets), held_to(counts, mean, buckets, 0.0)
+    if entry.police == "tag":
+        return Entering(counts, least, tagged=mean - passed, untagged=conforming)
+    return Entering(conforming, passed, mean - passed)
+
+
+def longest_packet(flow: Flow) -> int:
+    """In cells; 1 if the flow has no packets."""
+    if flow.entry.packet_cells or not flow.source.has_packets:
+        return flow.entry.packet_cells or 1
+    assert isinstance(flow.source, Replay)
+    return int(flow.source.loaded.bursts.cells.max())
+
+
+@functools.lru_cache(maxsize=64)
+def _before_adaptation(source: ThreeLevel) -> Counts | None:
+    return of_envelope(Envelope(*source.matrices(), "poisson")) if source.envelope else None
+
+
+def _conforms(counts: Counts, buckets: tuple[Bucket, ...]) -> bool:
+    alone = (Feed(math.inf, (Stream(counts, 1),)),)
+    return all(most_work(alone, rate) <= depth + 1e-9 for rate, depth in buckets)
+
+
+@functools.lru_cache(maxsize=1024)
+def _least_passed(counts: Counts | None, mean_rate: float, buckets: tuple[Bucket, ...]) -> float:
+    """A lower bound on the cells a second that pass the buckets, each of which is a queue.
+
+    However many are refused, each has one that passed within the longest increment before it. So
+    the share that pass is at least one over the mean number of cells that near to a cell.
+    """
+    if counts is None:
+        return 0.0
+    alone = (Feed(math.inf, (Stream(counts, 1),)),)
+    refused = sum(
+        min(lost_in_blocks(alone, rate, depth - 1), finding_more(alone, rate, depth - 1)[0])
+        for rate, depth in buckets
+        if not _conforms(counts, (Bucket(rate, depth),))
+    )
+    before = counts.before_a_cell[rows_of(1 / min(bucket.rate for bucket in buckets))]
+    near = float(((before - math.log(mean_rate) + 1e-5) / TILTS).min())
+    return max(mean_rate - refused, mean_rate / (1 + 2 * max(near, 0)))

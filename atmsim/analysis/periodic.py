@@ -1,0 +1,44 @@
+"""Constant-rate streams of one period, straight from their sources, in a plain port."""
+
+from atmsim.analysis.question import Declined, Question, Share, Solution
+from atmsim.queueing import periodic
+from atmsim.sources.cbr import CBR
+
+
+def solve(question: Question) -> Solution | Declined:
+    """The chance that a cell of N*D/D/1 finds more than the buffer holds, which bounds its loss.
+
+    In overload, a slower clock for the streams is a slower line. A line that is slower by some
+    share loses at most that share of the cells more: of what the faster one takes in, it can take
+    all but an evenly spread part, if it has a cell more of buffer.
+    """
+    port, flows = question.port, question.flows
+    plain = all(
+        isinstance(flow.source, CBR)
+        and flow.source.phase is None
+        and flow.calls is None
+        and not flow.demand.enforced
+        for flow in flows
+    )
+    rates = {flow.source.mean_rate for flow in flows}
+    if not plain or len(rates) != 1 or port.discipline or question.feeders != {None}:
+        return Declined()
+    streams, period = sum(flow.count for flow in flows), port.rate / rates.pop()
+    wait = question.longest_wait * port.rate
+    if streams > period * (1 + 1e-9):
+        at_full_load = (
+            periodic.waits_longer(streams, streams, port.buffer - 2) if port.buffer > 1 else 1
+        )
+        loss = Share.bound(min(at_full_load + 1 - period / streams, 1))
+        late = Share.bound(1.0) if wait < port.buffer - 1 else Share.exact(0.0)
+        note = "overloaded: the excess, and the loss at full load"
+        # Which stream bears the loss depends on the phases, but no flow is favoured.
+        return Solution(loss, note, dict.fromkeys((flow.name for flow in flows), loss), late)
+    share = Share.exact if streams <= port.buffer else Share.bound
+    loss = share(periodic.waits_longer(streams, period, port.buffer - 1))
+    late = Share.exact(0.0)
+    if wait < port.buffer - 1:
+        late = share(periodic.waits_longer(streams, period, wait))
+    mean_wait = periodic.mean_wait(streams, period) / port.rate
+    by_flow = dict.fromkeys((flow.name for flow in flows), loss)
+    return Solution(loss, "N*D/D/1, over all phases", by_flow, late, mean_wait)

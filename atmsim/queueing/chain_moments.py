@@ -1,0 +1,87 @@
+"""The table of log E exp(s A(t)) for cells whose rate a Markov chain sets."""
+
+import numpy as np
+
+from atmsim.kernels import Array
+from atmsim.queueing.grid import OCTAVES, ROWS_AN_OCTAVE, SPANS, STEP, TILTS, between
+from atmsim.sources.envelope import Envelope
+
+_MOST_STATES = 100  # for the matrix exponential, which then takes about three seconds
+
+
+def chain_moments(envelope: Envelope) -> Array:
+    """Exact for Poisson cells and a small chain, and otherwise an upper bound.
+
+    Evenly spaced cells are a fluid that is rounded to whole cells at a random phase. Hoeffding's
+    lemma bounds the rounding, which costs nothing while the source is silent; and random spacing
+    is worse than even spacing.
+    """
+    lasting = envelope.shares > 0
+    chain = envelope.generator[np.ix_(lasting, lasting)], envelope.rates[lasting]
+    shares = envelope.shares[lasting]
+    of_fluid = _exponential if len(shares) <= _MOST_STATES else _spectral
+    poisson = of_fluid(*chain, shares, np.expm1(TILTS))
+    if envelope.cells == "poisson":
+        return poisson
+    fluid, rounding = of_fluid(*chain, shares, TILTS), TILTS**2 / 8
+    silent = np.exp(np.outer(SPANS, chain[0].diagonal())) @ (shares * (chain[1] == 0))
+    unrounded = silent[:, None] * np.exp(-fluid) * (1 - 1e-14)
+    return np.minimum(poisson, fluid + np.log1p(np.expm1(rounding) * (1 - unrounded)))
+
+
+def _exponential(generator: Array, rates: Array, shares: Array, tilts: Array) -> Array:
+    """The logarithm of shares @ exp((Q + tilt * rates) t) @ 1, by squaring and rescaling."""
+    from scipy.linalg import expm
+
+    at_peak = np.outer(SPANS, tilts * rates.max())
+    if len(rates) == 1:
+        return at_peak
+    # Growth at the peak rate is taken out, and kept in the logarithm of the scale.
+    shifted = generator + tilts[:, None, None] * np.diag(rates - rates.max())
+    power, scale = np.maximum(expm(shifted * STEP), 0), tilts[:, None] * rates.max() * STEP
+    # A column for each even step that the span of `power` holds.
+    ends, end_scales = np.ones((len(tilts), len(rates), 1)), np.zeros((len(tilts), 1))
+    logs = [end_scales]
+    while len(logs) < ROWS_AN_OCTAVE.bit_length() + OCTAVES:
+        further = power @ ends
+        totals = np.maximum(shares @ further, 1e-300)
+        further, further_scales = further / totals[:, None], end_scales + scale + np.log(totals)
+        logs.append(further_scales)
+        stride = 2 if ends.shape[2] == ROWS_AN_OCTAVE else 1
+        ends = np.concatenate([ends[:, :, ::stride], further[:, :, ::stride]], axis=2)
+        end_scales = np.hstack([end_scales[:, ::stride], further_scales[:, ::stride]])
+        power = power @ power
+        top = power.max(axis=(1, 2))[:, None]
+        power, scale = power / top[:, None], 2 * scale + np.log(top)
+        power[power < 1e-150] = 0  # products of these would be subnormal, and slow
+    # Each squaring doubles the error of rounding.
+    error = 1e-15 * (at_peak + SPANS[:, None] * (1 / STEP + np.abs(generator).max()))
+    return np.minimum(np.hstack(logs).T + error, at_peak)
+
+
+def _spectral(generator: Array, rates: Array, shares: Array, tilts: Array) -> Array:
+    """The lesser of two bounds that need no matrix exponential.
+
+    By Jensen's inequality, no chain is worse than one that never leaves its state, which is close
+    for short spans. By that of Lumer and Phillips, the moment grows no faster than the top
+    eigenvalue of the symmetrised matrix, which is close for long spans if the chain is reversible.
+    That eigenvalue is convex in the tilt, so a few tilts and their chords bound it.
+    """
+    from scipy.linalg import eigvalsh
+    from scipy.special import logsumexp
+
+    spans = SPANS[ROWS_AN_OCTAVE :: ROWS_AN_OCTAVE // 8]
+    # Moving each state's share to the two nearest of fewer rates keeps the mean, and adds spread.
+    levels = np.unique(np.quantile(rates, np.linspace(0, 1, 32), method="nearest"))
+    levels = np.union1d(levels, np.linspace(rates.min(), rates.max(), 32))
+    weights = np.array([np.interp(rates, levels, unit) @ shares for unit in np.eye(len(levels))])
+    frozen = [logsumexp(np.outer(tilts, levels * span), axis=1, b=weights) for span in spans]
+
+    root = np.sqrt(shares)
+    balanced = generator * root[:, None] / root
+    balanced = (balanced + balanced.T) / 2
+    gap, fastest = -eigvalsh(balanced)[[-2, 0]]
+    few = np.geomspace(max(gap, 1e-12 * fastest) / 100, 10 * fastest, 16) / rates.max()
+    tops = [eigvalsh(balanced + np.diag(tilt * rates))[-1] + 1e-14 * fastest for tilt in few]
+    growth = np.interp(tilts, [0, *few], [0, *tops]) + np.maximum(tilts - few[-1], 0) * rates.max()
+    return np.minimum(between(spans, np.array(frozen) + 1e-14), np.outer(SPANS, growth))
