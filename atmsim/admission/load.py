@@ -1,7 +1,10 @@
 """What a policy is shown."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 from atmsim.admission.contracts import CategoryName, Contract
 from atmsim.errors import InputError
@@ -47,6 +50,29 @@ class Demand:
         return self.source
 
 
+class Passage(NamedTuple):
+    """How a demand's cells reach a port, and what a refusal there costs them."""
+
+    feeder: str = ""  # the port before; none if they come from their source
+    feeder_rate: float = math.inf
+    jitter: float = 0.0  # seconds of wait upstream that are as rare as the target
+    packet_cells: int = 1  # the most that are dropped when one is refused
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """A port's place in its network. It does not change as calls come and go."""
+
+    rate: float = 0.0  # of the whole link; 0 if that is the load's capacity
+    passages: Mapping[Demand, Passage] = field(default_factory=dict)
+
+    def passage(self, demand: Demand) -> Passage:
+        return self.passages.get(demand, Passage())
+
+
+_ALONE = Setting()
+
+
 @dataclass(slots=True)
 class Load:
     """A port as it would be if the call were admitted. Valid only during the policy's call."""
@@ -58,3 +84,4 @@ class Load:
     demands: dict[Demand, int]  # how many there are of each, the new call included
     request: Demand
     measured_rate: float = 0.0  # without the new call
+    setting: Setting = _ALONE

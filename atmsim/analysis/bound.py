@@ -16,9 +16,8 @@ from typing import NamedTuple
 
 from atmsim.analysis import periodic
 from atmsim.analysis.arrivals import LEVELS, Network
-from atmsim.analysis.entering import longest_packet
 from atmsim.analysis.question import Declined, Question, Share, Solution
-from atmsim.analysis.queues import View, drops_packets, room_for
+from atmsim.analysis.queues import View, room_for
 from atmsim.network.blueprint import Blueprint, Flow
 from atmsim.queueing.overflow import finding_more, lost_in_blocks, most_work
 
@@ -79,9 +78,9 @@ class _Bounds:
                 )
             costs, ends = {}, {}
             for flow in group:
-                costs[flow.name] = longest_packet(flow) if drops_packets(port, flow) else 1
+                costs[flow.name] = flow.longest_packet if port.drops_packets(flow) else 1
                 # A packet whose last cell went missing runs on into the next.
-                joined = drops_packets(port, flow) and refused.by_flow[flow.name]
+                joined = port.drops_packets(flow) and refused.by_flow[flow.name]
                 ends[flow.name] = self._missing(place, flow, roughly) if joined else 0.0
                 cells = costs[flow.name] * (refused.by_flow[flow.name] + ends[flow.name])
                 by_flow[flow.name] = min(cells, self.most_rate(flow))
@@ -109,10 +108,10 @@ class _Bounds:
     def _lost_in_blocks(self, place: int, room: int, roughly: bool) -> float:
         """After a busy period's last refusal, each circuit drops at most the rest of one packet."""
         network, port = self.network, self.network.ports[place]
-        cut = [flow for flow in network.flows[place] if drops_packets(port, flow)]
-        work = room - 1 - sum(flow.count * (longest_packet(flow) - 1) for flow in cut)
+        cut = [flow for flow in network.flows[place] if port.drops_packets(flow)]
+        work = room - 1 - sum(flow.count * (flow.longest_packet - 1) for flow in cut)
         whole = network.views(place, min(network.queues(place)))[0]
-        joined = sum(longest_packet(flow) * self._missing(place, flow, roughly) for flow in cut)
+        joined = sum(flow.longest_packet * self._missing(place, flow, roughly) for flow in cut)
         return lost_in_blocks(network.arrivals(place, whole).feeds, port.rate, work) + joined
 
     def _refused(self, place: int, queue: int, room: int) -> Lost:

@@ -9,7 +9,6 @@ from atmsim.queueing.counts import Counts, counts_of, held_to, of_envelope
 from atmsim.queueing.grid import TILTS, rows_of
 from atmsim.queueing.overflow import Feed, Stream, finding_more, lost_in_blocks, most_work
 from atmsim.sources.envelope import Bucket, Envelope
-from atmsim.sources.replay import Replay
 from atmsim.sources.three_level import ThreeLevel
 
 
@@ -49,14 +48,6 @@ def entering(flow: Flow) -> Entering:
     if entry.police == "tag":
         return Entering(counts, least, tagged=mean - passed, untagged=conforming)
     return Entering(conforming, passed, mean - passed)
-
-
-def longest_packet(flow: Flow) -> int:
-    """In cells; 1 if the flow has no packets."""
-    if flow.entry.packet_cells or not flow.source.has_packets:
-        return flow.entry.packet_cells or 1
-    assert isinstance(flow.source, Replay)
-    return int(flow.source.loaded.bursts.cells.max())
 
 
 @functools.lru_cache(maxsize=64)

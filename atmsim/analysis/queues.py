@@ -32,10 +32,6 @@ def views_of(port: PortSpec, queue: int, used: Collection[int]) -> list[View]:
     return [whole] if kept == whole.queues else [whole, View(kept, rate, lag, space)]
 
 
-def drops_packets(port: PortSpec, flow: Flow) -> bool:
-    return bool(port.discipline and port.discipline.packet_discard != "none" and flow.has_packets)
-
-
 def room_for(port: PortSpec, flow: Flow, *, tagged: bool = False) -> int:
     """The fewest cells in its queue at which the port may refuse a cell of the flow."""
     if not (rules := port.discipline):

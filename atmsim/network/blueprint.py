@@ -10,6 +10,7 @@ from atmsim.admission.policies import Admission
 from atmsim.kernels import Array
 from atmsim.sources.base import Source
 from atmsim.sources.laws import Law
+from atmsim.sources.replay import Replay
 from atmsim.units import NEVER, service_ticks, to_ticks
 
 
@@ -58,6 +59,10 @@ class PortSpec:
         """In picoseconds. Other classes can starve a cell for as long as the run lasts."""
         return NEVER if self.has_classes else self.buffer * self.cell_ticks
 
+    def drops_packets(self, flow: "Flow") -> bool:
+        rules = self.discipline
+        return rules is not None and rules.packet_discard != "none" and flow.has_packets
+
     def queue_of(self, demand: Demand) -> int:
         return CATEGORIES.index(demand.category) if self.has_classes else 0
 
@@ -83,6 +88,11 @@ class Entry:
     shape_limit: float | None = None  # the longest wait in the shaper; None for no shaper
     packet_cells: int = 0  # cells are grouped into packets of so many; 0 leaves them as they are
 
+    @property
+    def acts(self) -> bool:
+        """Whether cells may be delayed, tagged or discarded."""
+        return self.police != "off" or self.shape_limit is not None
+
 
 @dataclass(frozen=True)
 class Flow:
@@ -107,6 +117,13 @@ class Flow:
     @property
     def has_packets(self) -> bool:
         return self.entry.packet_cells > 0 or self.source.has_packets
+
+    @property
+    def longest_packet(self) -> int:
+        """In cells; 1 if the flow has no packets."""
+        if isinstance(self.source, Replay) and self.has_packets and not self.entry.packet_cells:
+            return int(self.source.loaded.bursts.cells.max())
+        return self.entry.packet_cells or 1
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from atmsim.admission.load import Demand, Load
 from atmsim.admission.policies import Policy
 from atmsim.errors import InputError
 from atmsim.network import generator
-from atmsim.network.blueprint import Blueprint, CallClass, PortSpec
+from atmsim.network.blueprint import Blueprint, CallClass
 from atmsim.network.ledger import Ledger
 from atmsim.network.stage import Alarm
 from atmsim.randomness import stream_key
@@ -35,12 +35,9 @@ Process = Generator[simpy.Event, None, None]
 class Trunk:
     """A port as admission control sees it."""
 
-    def __init__(self, spec: PortSpec, demands: dict[Demand, int], blueprint: Blueprint) -> None:
-        self.rate, settings = spec.rate, blueprint.admission
-        first = next(iter(demands))
-        self.load = Load(
-            spec.name, spec.rate, spec.assured_buffer(demands), settings.target_clr, demands, first
-        )
+    def __init__(self, load: Load, blueprint: Blueprint) -> None:
+        self.load, self.rate, settings = load, load.capacity, blueprint.admission
+        demands = load.demands
         self.attempts = self.blocked = 0
         self.measures = settings.measures
         # Each past interval's rate, plus the declared rates of the calls in progress that it saw

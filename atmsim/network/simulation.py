@@ -12,6 +12,7 @@ from atmsim.network.blueprint import Blueprint
 from atmsim.network.calls import CALL_READING, TRUNK_READING, Caller, CellPlane, Trunk
 from atmsim.network.delays import Delays
 from atmsim.network.ledger import FLOW_COUNTS, PACKET_COUNTS, Ledger
+from atmsim.network.loads import first_loads
 from atmsim.network.port import READING, Occupancy
 from atmsim.network.stage import CAUGHT_UP, Alarm
 from atmsim.network.wiring import build_generators, build_ports, step_ticks
@@ -55,12 +56,8 @@ class Simulation:
         self.step = step_ticks(blueprint, len(self.stages))
         for port in self.ports:
             port.recording = [] if blueprint.record else None
-        loads = (
-            zip(blueprint.trunks, blueprint.demands_by_port(), strict=True)
-            if blueprint.calls
-            else ()
-        )
-        self.trunks = [Trunk(spec, demands, blueprint) for spec, demands in loads]
+        loads = first_loads(blueprint) if blueprint.calls else []
+        self.trunks = [Trunk(load, blueprint) for load in loads]
         policy, cells = blueprint.admission.make_policy(), CellPlane(self.ledger, by_flow)
         self.callers = [
             Caller(env, blueprint, number, replication, self.trunks, policy, cells)

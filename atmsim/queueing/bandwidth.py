@@ -9,15 +9,34 @@ from atmsim.sources.envelope import Envelope
 
 
 @functools.lru_cache(maxsize=1024)
-def effective_bandwidth(envelope: Envelope, buffer: int, target: float) -> float:
+def effective_bandwidth(
+    envelope: Envelope, buffer: float, target: float, *, at_random: bool = False
+) -> float:
     """The link rate at which the tail of the source's queue falls to `target` at `buffer`.
 
     It adds over sources. It is exact only as the buffer grows, and so gains nothing from there
     being many sources. For evenly spaced cells it is that of a fluid, which ignores the queue
-    that cells make by arriving together.
+    that cells make by arriving together, unless they are taken to come `at_random`.
     """
     decay = -math.log(target) / buffer
-    tilt = math.expm1(decay) if envelope.cells == "poisson" else decay
+    tilt = math.expm1(decay) if at_random or envelope.cells == "poisson" else decay
     lasting = envelope.shares > 0
     matrix = (envelope.generator + np.diag(tilt * envelope.rates))[np.ix_(lasting, lasting)]
     return max(float(np.linalg.eigvals(matrix).real.max() / decay), envelope.mean_rate)
+
+
+def with_cell_scale(
+    envelope: Envelope, capacity: float, buffer: float, spare: float, target: float
+) -> float:
+    """An effective bandwidth that also covers cells that arrive together.
+
+    Cells that come at random need no more. For evenly spaced ones, `spare` cells of the buffer are
+    kept from the fluid. Rounding a fluid to cells adds at most decay^2 / 8 to its log moment
+    (Hoeffding), so each source needs decay / 8 of those cells, and as large a share of the link.
+    """
+    at_random = effective_bandwidth(envelope, buffer - spare, target, at_random=True)
+    if envelope.cells == "poisson" or not spare:
+        return at_random
+    rounding = -math.log(target) / (buffer - spare) / 8
+    fluid = effective_bandwidth(envelope, buffer - spare, target)
+    return min(at_random, max(fluid, capacity * rounding / spare))

@@ -6,7 +6,7 @@ from atmsim.kernels import Array
 from atmsim.queueing.grid import OCTAVES, ROWS_AN_OCTAVE, SPANS, STEP, TILTS, between
 from atmsim.sources.envelope import Envelope
 
-_MOST_STATES = 100  # for the matrix exponential, which then takes about three seconds
+MOST_STATES = 100  # for the matrix exponential, which then takes about three seconds
 
 
 def chain_moments(envelope: Envelope) -> Array:
@@ -16,17 +16,22 @@ def chain_moments(envelope: Envelope) -> Array:
     lemma bounds the rounding, which costs nothing while the source is silent; and random spacing
     is worse than even spacing.
     """
-    lasting = envelope.shares > 0
-    chain = envelope.generator[np.ix_(lasting, lasting)], envelope.rates[lasting]
-    shares = envelope.shares[lasting]
-    of_fluid = _exponential if len(shares) <= _MOST_STATES else _spectral
-    poisson = of_fluid(*chain, shares, np.expm1(TILTS))
+    poisson = fluid_moments(envelope, np.expm1(TILTS))
     if envelope.cells == "poisson":
         return poisson
-    fluid, rounding = of_fluid(*chain, shares, TILTS), TILTS**2 / 8
-    silent = np.exp(np.outer(SPANS, chain[0].diagonal())) @ (shares * (chain[1] == 0))
+    fluid, rounding = fluid_moments(envelope, TILTS), TILTS**2 / 8
+    staying = np.exp(np.outer(SPANS, envelope.generator.diagonal()))
+    silent = staying @ (envelope.shares * (envelope.rates == 0))
     unrounded = silent[:, None] * np.exp(-fluid) * (1 - 1e-14)
     return np.minimum(poisson, fluid + np.log1p(np.expm1(rounding) * (1 - unrounded)))
+
+
+def fluid_moments(envelope: Envelope, tilts: Array) -> Array:
+    """For the integral of the rate. Poisson cells at a tilt s are that fluid at exp(s) - 1."""
+    lasting = envelope.shares > 0
+    chain = envelope.generator[np.ix_(lasting, lasting)], envelope.rates[lasting]
+    method = _exponential if lasting.sum() <= MOST_STATES else _spectral
+    return method(*chain, envelope.shares[lasting], tilts)
 
 
 def _exponential(generator: Array, rates: Array, shares: Array, tilts: Array) -> Array:

@@ -33,6 +33,7 @@ class Counts:
     model: Callable[[], Array] | None = None  # makes a table of log E exp(s A(t))
     in_step: bool = False  # whether copies may fill their buckets at the same instants
     dependent: bool = False  # whether `model` holds only for the sum of several such streams
+    slope: Callable[[], Array] | None = None  # makes a closer table for `before_a_cell`
 
     @cached_property
     def log_moments(self) -> Array:
@@ -54,7 +55,7 @@ class Counts:
         That is the slope of E exp(s A(t)) over exp(s) - 1 (Palm and Khinchin), and as the moment
         is convex and at least 1, a chord to any longer span bounds it.
         """
-        table = np.full((len(SPANS), len(TILTS)), UNBOUNDED)
+        table = self.slope() if self.slope else np.full((len(SPANS), len(TILTS)), UNBOUNDED)
         if self.dependent:
             return _stored(table)
         logs = np.maximum(self.log_moments[:-1].astype(float), 1e-300)

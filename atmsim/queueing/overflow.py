@@ -88,7 +88,7 @@ def lost_in_blocks(feeds: Feeds, rate: float, work: float) -> float:
     if row < 1:
         return math.inf
     spans = SPANS[row : row + 1]
-    total = sum(_capped(feed, _summed(feed, spans, math.inf), spans) for feed in feeds)
+    total = sum(capped(feed, summed(feed, spans), spans) for feed in feeds)
     exponent = total - rate * spans * TILTS
     excess = np.where(exponent > 1, exponent, np.exp(np.minimum(exponent, 1) - 1)) / TILTS
     return float(excess.min() / spans[0])
@@ -114,12 +114,12 @@ def finding_more(
     while True:
         end, stretch = SPANS[first + width], SPANS[first + 2 * width] - SPANS[first + width]
         spans = end + stretch + overtaken
-        sums = [_summed(feed, spans, horizon) for feed in feeds]
-        capped = [_capped(feed, logs, spans) for feed, logs in zip(feeds, sums, strict=True)]
-        total, needed = sum(capped), np.floor(rate * SPANS[first] + work) + 1
+        sums = [summed(feed, spans, horizon) for feed in feeds]
+        parts = [capped(feed, logs, spans) for feed, logs in zip(feeds, sums, strict=True)]
+        total, needed = sum(parts), np.floor(rate * SPANS[first] + work) + 1
         exponents = [total - np.outer(needed, TILTS) + _LOG_EXCESS - np.log(stretch)[:, None]]
         for place, feed in enumerate(feeds if each else ()):
-            rest = sum(capped[:place] + capped[place + 1 :]) - np.outer(needed, TILTS)
+            rest = sum(parts[:place] + parts[place + 1 :]) - np.outer(needed, TILTS)
             for stream in feed.streams:
                 exponents.append(rest + _as_seen_by(stream, feed, sums[place], end, stretch))
         terms = np.exp(np.minimum([logs.min(axis=1) for logs in exponents], 200))
@@ -139,7 +139,8 @@ def finding_more(
     return tuple((finer.sum(axis=1) + 1e-300).tolist())
 
 
-def _summed(feed: Feed, spans: Array, horizon: float) -> Array:
+def summed(feed: Feed, spans: Array, horizon: float = math.inf) -> Array:
+    """Rows of log E exp(s A(t)) for all the streams of a feed."""
     total = np.zeros((len(spans), len(TILTS)))
     for stream in feed.streams:
         jitter = np.where(spans > horizon, stream.worst_jitter, stream.jitter)
@@ -147,7 +148,7 @@ def _summed(feed: Feed, spans: Array, horizon: float) -> Array:
     return total
 
 
-def _capped(feed: Feed, logs: Array, spans: Array) -> Array:
+def capped(feed: Feed, logs: Array, spans: Array) -> Array:
     """A link brings at most so many cells, so a rise in the tilt adds at most so much."""
     if feed.rate == math.inf:
         return logs
@@ -168,4 +169,4 @@ def _as_seen_by(stream: Stream, feed: Feed, logs: Array, end: Array, stretch: Ar
     # Where its own term is huge, the difference would have no digits left.
     others = np.where(own > 1e9, UNBOUNDED, logs - own + seen)
     sent = stream.copies * counts.mean_rate * (1 + stream.jitter / stretch)
-    return _capped(feed, others, spans) + np.log(sent)[:, None]
+    return capped(feed, others, spans) + np.log(sent)[:, None]

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from atmsim.admission.load import Load
 from atmsim.execution.findings import Rows
 from atmsim.network.blueprint import Blueprint
+from atmsim.network.loads import first_loads
 from atmsim.network.simulation import BATCHES
 from atmsim.runs.call_summary import unblocked_mean
 from atmsim.runs.cautions import naming
@@ -47,11 +47,11 @@ def admission_cautions(blueprint: Blueprint, connections: Rows) -> Iterator[str]
     if settings.policy == "none" or callable(settings.policy):
         return
     policy, full, exposed = settings.make_policy(), [], []
-    for port, demands in zip(blueprint.trunks, blueprint.demands_by_port(), strict=True):
+    for port, load in zip(blueprint.trunks, first_loads(blueprint), strict=True):
+        demands = load.demands
         assured = [demand for demand in demands if not demand.best_effort]
-        buffer = port.assured_buffer(demands)
-        for demand in [demand for demand in assured if demands[demand]][:1]:
-            if not policy(Load(port.name, port.rate, buffer, settings.target_clr, demands, demand)):
+        for load.request in [demand for demand in assured if demands[demand]][:1]:
+            if not policy(load):
                 full.append(port.name)
         behind = port.discipline and port.discipline.scheduler == "priority"
         open_to_ubr = [demand for demand in assured if not behind or demand.category == "ubr"]
