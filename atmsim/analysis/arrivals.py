@@ -5,23 +5,24 @@ longer by the most that they waited. A link also brings no more than its rate.
 """
 
 import bisect
+import functools
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from atmsim.analysis.entering import entering
+from atmsim.analysis.entering import Entering, entering
 from atmsim.analysis.queues import View, views_of
 from atmsim.network.blueprint import Blueprint, Flow
 from atmsim.queueing.counts import Counts, one_of
 from atmsim.queueing.overflow import Feed, Feeds, Stream, finding_more, most_work
 from atmsim.sources.replay import Replay
 
-# At level k, a port's wait is that which no more than this power k of its cell times pass.
-_RARITY = 1e-5
-LEVELS = 8  # at this level, it is the wait that no cell passes
+# At level k, a port's wait is taken as one that is passed in this power k of its cell times.
+_RARITY = 1 / 30
+_WORST = 28  # at this level, it is the wait that no cell passes
 _UNKNOWN = Counts(math.inf)
 
 
@@ -41,11 +42,14 @@ class Network:
     """A blueprint, and what has been found of its ports so far."""
 
     def __init__(self, blueprint: Blueprint) -> None:
-        self.ports = blueprint.ports
+        self.blueprint, self.ports = blueprint, blueprint.ports
         self.flows = [[f for f in flows if f.mean_rate] for flows in blueprint.flows_by_port()]
-        self.entering = {flow.name: entering(flow) for flow in blueprint.flows if flow.mean_rate}
+        self._entering = {flow.name: entering(flow) for flow in blueprint.flows if flow.mean_rate}
         self._waits: dict[tuple[int, int, int], tuple[float, float]] = {}
         self._settle_longest_waits()
+
+    def entering(self, flow: Flow) -> Entering:
+        return self._entering[flow.name]
 
     def queue_of(self, place: int, flow: Flow) -> int:
         return self.ports[place].queue_of(flow.demand)
@@ -65,7 +69,7 @@ class Network:
         )
 
     def arrivals(
-        self, place: int, view: View, level: int = LEVELS, *, untagged: bool = False
+        self, place: int, view: View, level: int = _WORST, *, untagged: bool = False
     ) -> Arrivals:
         flows = [f for f in self.flows[place] if self.queue_of(place, f) in view.queues]
         groups = defaultdict[int | None, Counter[tuple[Counts, float, float]]](Counter)
@@ -75,7 +79,7 @@ class Network:
             waits = [self._wait(*hop, level) for hop in before]
             strays |= {hop: late for hop, (_, late) in zip(before, waits, strict=True)}
             jitter = sum(wait for wait, _ in waits)
-            worst = sum(self._wait(*hop, LEVELS)[0] for hop in before)
+            worst = sum(self._wait(*hop, _WORST)[0] for hop in before)
             parts[flow.name] = [
                 (_feeder(flow, place), (counts, jitter, worst), count) for counts, count in copies
             ]
@@ -98,13 +102,15 @@ class Network:
         unshifted = sum(isinstance(flow.source, Replay) for flow in flows)
         found = []
         for flow in flows:
-            entered = self.entering[flow.name]
+            entered = self.entering(flow)
             counts = (untagged and entered.untagged) or entered.counts
             if counts is None or flow.calls is not None:
                 found.append([(_UNKNOWN, 1)])
             elif unshifted > 1 and isinstance(flow.source, Replay):
                 others = [(counts, flow.count - 1)] * (flow.count > 1)
                 found.append([(one_of(counts, unshifted), 1), *others])
+            elif unshifted and counts.in_step:  # it need not meet the trace at random instants
+                found.append([(one_of(counts, 1), flow.count)])
             else:
                 found.append([(counts, flow.count)])
         return found
@@ -115,7 +121,7 @@ class Network:
         Up to a horizon, the streams are taken without their strays. Each stray can then mislead
         about the cells that the port takes in within the horizon after it, and no others.
         """
-        if wait >= self._wait(place, queue, LEVELS)[0]:
+        if wait >= self._wait(place, queue, _WORST)[0]:
             return 0.0
         port, least = self.ports[place], math.inf
         for view in self.views(place, queue):
@@ -131,20 +137,16 @@ class Network:
     def _wait(self, place: int, queue: int, level: int) -> tuple[float, float]:
         """A wait, and a bound on the cells a second that pass it.
 
-        It rests on the ports before at the next level, so that round a ring it comes to an end.
+        It rests on the ports before at a rarer level, so that round a ring it comes to an end.
         """
         if (place, queue, level) not in self._waits:
-            port, (longest, _) = self.ports[place], self._waits[place, queue, LEVELS]
+            port, (longest, _) = self.ports[place], self._waits[place, queue, _WORST]
             most = min(longest * port.rate, 1e3 * port.buffer)
             waits = 2 ** np.arange(0, math.log2(max(most, 1)), 0.25) / port.rate
-            first = bisect.bisect(
-                waits,
-                False,
-                key=lambda w: self.late(place, queue, w, level + 1) <= port.rate * _RARITY**level,
-            )
-            found = longest, 0.0
-            if first < len(waits):
-                found = waits[first], self.late(place, queue, waits[first], level + 1)
+            late = functools.partial(self.late, place, queue, level=min(level // 4 * 4 + 8, _WORST))
+            allowed = port.rate * _RARITY**level
+            first = bisect.bisect(waits, False, key=lambda wait: late(wait) <= allowed)
+            found = (waits[first], late(waits[first])) if first < len(waits) else (longest, 0.0)
             self._waits[place, queue, level] = found
         return self._waits[place, queue, level]
 
@@ -156,13 +158,23 @@ class Network:
             limit = port.discipline.limits[queue] if port.discipline else port.buffer
             alone = [view for view in self.views(place, queue) if len(view.queues) == 1]
             full = min(((limit - 1 + view.lag) / view.rate for view in alone), default=math.inf)
-            self._waits[place, queue, LEVELS] = 0.0 if self.never_queues(place) else full, 0.0
+            self._waits[place, queue, _WORST] = 0.0 if self.never_queues(place) else full, 0.0
         for _ in range(3):
             for place, queue in queues:
-                waits = [self._waits[place, queue, LEVELS][0]]
+                waits = [self._waits[place, queue, _WORST][0]]
                 for view in self.views(place, queue):
                     waits.append(_longest_wait(self.arrivals(place, view).feeds, view))
-                self._waits[place, queue, LEVELS] = min(waits), 0.0
+                self._waits[place, queue, _WORST] = min(waits), 0.0
+
+
+def at_best_level(bound: Callable[[int], float], rate: float) -> float:
+    """Any level gives a bound. A rarer one has fewer strays, but more jitter."""
+    at_worst = bound(_WORST)
+    if at_worst < 1e-20 * rate:
+        return at_worst
+    bound = functools.cache(bound)
+    best = 1 + bisect.bisect(range(1, 16), False, key=lambda k: bound(k) <= bound(k + 1))
+    return min(bound(best), at_worst)
 
 
 def _longest_wait(feeds: Feeds, view: View) -> float:

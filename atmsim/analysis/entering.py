@@ -29,25 +29,25 @@ def entering(flow: Flow) -> Entering:
     if isinstance(source, ThreeLevel) and source.min_gap and source.fifo is not None:
         # The source's mean counts the events that its own FIFO drops.
         fifo = (Bucket(1 / source.min_gap, source.fifo + 1),)
-        least = _least_passed(_before_adaptation(source), least, fifo)
+        least, _ = _passing(_before_adaptation(source), least, fifo)
     if not contract or not contract.pcr:
         return Entering(counts, least)
-    removed = 0.0
     if entry.shape_limit is not None:
         buckets = contract.buckets(cdvt=0)
-        if not counts or not _conforms(counts, buckets):
-            limit = entry.shape_limit
-            waiting = tuple(Bucket(rate, depth + rate * limit) for rate, depth in buckets)
-            passed = _least_passed(counts, least, waiting)
-            counts, least, removed = held_to(counts, mean, buckets, limit), passed, mean - passed
-        return Entering(counts, least, removed)  # a policer finds nothing to do after a shaper
+        if counts and _conforms(counts, buckets):
+            return Entering(counts, least)
+        limit = entry.shape_limit
+        waiting = tuple(Bucket(rate, depth + rate * limit) for rate, depth in buckets)
+        # A policer finds nothing to do after a shaper.
+        return Entering(held_to(counts, mean, buckets, limit), *_passing(counts, least, waiting))
     buckets = contract.buckets()
     if entry.police == "off" or (counts and _conforms(counts, buckets)):
         return Entering(counts, least)
-    passed, conforming = _least_passed(counts, least, buckets), held_to(counts, mean, buckets, 0.0)
+    conforming = held_to(counts, mean, buckets, 0.0)
+    passed, refused = _passing(counts, least, buckets)
     if entry.police == "tag":
-        return Entering(counts, least, tagged=mean - passed, untagged=conforming)
-    return Entering(conforming, passed, mean - passed)
+        return Entering(counts, least, tagged=refused, untagged=conforming)
+    return Entering(conforming, passed, refused)
 
 
 @functools.lru_cache(maxsize=64)
@@ -61,14 +61,16 @@ def _conforms(counts: Counts, buckets: tuple[Bucket, ...]) -> bool:
 
 
 @functools.lru_cache(maxsize=1024)
-def _least_passed(counts: Counts | None, mean_rate: float, buckets: tuple[Bucket, ...]) -> float:
-    """A lower bound on the cells a second that pass the buckets, each of which is a queue.
+def _passing(
+    counts: Counts | None, least_rate: float, buckets: tuple[Bucket, ...]
+) -> tuple[float, float]:
+    """The fewest cells a second that pass the buckets, and the most that do not. Each is a queue.
 
     However many are refused, each has one that passed within the longest increment before it. So
     the share that pass is at least one over the mean number of cells that near to a cell.
     """
     if counts is None:
-        return 0.0
+        return 0.0, math.inf
     alone = (Feed(math.inf, (Stream(counts, 1),)),)
     refused = sum(
         min(lost_in_blocks(alone, rate, depth - 1), finding_more(alone, rate, depth - 1)[0])
@@ -76,5 +78,6 @@ def _least_passed(counts: Counts | None, mean_rate: float, buckets: tuple[Bucket
         if not _conforms(counts, (Bucket(rate, depth),))
     )
     before = counts.before_a_cell[rows_of(1 / min(bucket.rate for bucket in buckets))]
-    near = float(((before - math.log(mean_rate) + 1e-5) / TILTS).min())
-    return max(mean_rate - refused, mean_rate / (1 + 2 * max(near, 0)))
+    near = max(float(((before - math.log(least_rate or 1e-300) + 1e-5) / TILTS).min()), 0)
+    passed = least_rate / (1 + 2 * near)
+    return max(least_rate - refused, passed), min(refused, counts.mean_rate - passed)

@@ -8,9 +8,9 @@ from atmsim.sources.cbr import CBR
 def solve(question: Question) -> Solution | Declined:
     """The chance that a cell of N*D/D/1 finds more than the buffer holds, which bounds its loss.
 
-    In overload, a slower clock for the streams is a slower line. A line that is slower by some
-    share loses at most that share of the cells more: of what the faster one takes in, it can take
-    all but an evenly spread part, if it has a cell more of buffer.
+    In overload, take a faster line that the streams just fill, with one cell less of buffer. This
+    line could take in all that the faster one does, but for an evenly spread part that is the
+    excess; and no rule takes in more cells than FIFO.
     """
     port, flows = question.port, question.flows
     plain = all(

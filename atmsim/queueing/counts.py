@@ -11,6 +11,7 @@ import numpy as np
 from atmsim.kernels import Array
 from atmsim.queueing.chain_moments import chain_moments
 from atmsim.queueing.grid import SPANS, TILTS, TILTS_AN_OCTAVE, UNBOUNDED
+from atmsim.queueing.martingale import MOST_STATES, Martingale, of_even_cells, of_poisson_cells
 from atmsim.queueing.trace_moments import trace_buckets, trace_moments
 from atmsim.sources.base import Source
 from atmsim.sources.cbr import CBR
@@ -34,6 +35,7 @@ class Counts:
     in_step: bool = False  # whether copies may fill their buckets at the same instants
     dependent: bool = False  # whether `model` holds only for the sum of several such streams
     slope: Callable[[], Array] | None = None  # makes a closer table for `before_a_cell`
+    martingale: Callable[[], Martingale] | None = None  # of a stream that has all its cells
 
     @cached_property
     def log_moments(self) -> Array:
@@ -93,8 +95,16 @@ def of_envelope(envelope: Envelope) -> Counts:
     vary more, in the convex order, raise every convex moment. A gap of the source holds one silence
     or none; a gap of the envelope holds a Poisson number of them, with the same mean.
     """
-    model = None if envelope.cells == "none" else lambda: chain_moments(envelope)
-    return Counts(envelope.mean_rate, envelope.buckets, model)
+    if envelope.cells == "none":
+        return Counts(envelope.mean_rate, envelope.buckets)
+    weigh = of_even_cells if envelope.cells == "even" else of_poisson_cells
+    martingale = functools.cache(lambda: weigh(envelope))
+    return Counts(
+        envelope.mean_rate,
+        envelope.buckets,
+        lambda: chain_moments(envelope),
+        martingale=martingale if len(envelope.rates) <= MOST_STATES else None,
+    )
 
 
 @_remembered
@@ -121,9 +131,9 @@ def _of_three_level(source: ThreeLevel) -> Counts | None:
     if source.time_unit and not source.min_gap:
         buckets = [Bucket(source.max_per_unit / source.time_unit, source.max_per_unit)]
     envelope = source.envelope
-    if not buckets:
-        return of_envelope(envelope) if envelope else None
     model = (lambda: chain_moments(envelope)) if envelope else None
+    if not buckets:
+        return Counts(source.mean_rate, (), model) if model else None
     in_step = bool(source.start) or source.mean_rate >= buckets[0].rate
     return Counts(min(source.mean_rate, buckets[0].rate), tuple(buckets), model, in_step)
 
@@ -161,7 +171,8 @@ def held_to(
     def model() -> Array:
         return counts.log_moments[SPANS.searchsorted(SPANS + delay)]
 
-    return Counts(min(mean_rate, sustained), buckets + own, model, in_step)
+    martingale = None if delay else counts.martingale
+    return Counts(min(mean_rate, sustained), buckets + own, model, in_step, martingale=martingale)
 
 
 @_remembered
@@ -171,7 +182,9 @@ def one_of(counts: Counts, together: int) -> Counts:
 
     def model() -> Array:
         table = np.full(counts.log_moments.shape, UNBOUNDED)
-        table[:, :-shift] = counts.log_moments[:, shift:] / 2 ** (shift / TILTS_AN_OCTAVE)
+        table[:, : len(TILTS) - shift] = counts.log_moments[:, shift:] / 2 ** (
+            shift / TILTS_AN_OCTAVE
+        )
         return np.where(table > 1e20, UNBOUNDED, table)
 
     return Counts(counts.mean_rate, counts.buckets, model, in_step=True, dependent=True)

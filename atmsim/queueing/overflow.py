@@ -14,10 +14,12 @@ import numpy as np
 from atmsim.kernels import Array
 from atmsim.queueing.counts import Counts
 from atmsim.queueing.grid import OCTAVES, ROWS_AN_OCTAVE, SPANS, TILTS, UNBOUNDED, rows_of
+from atmsim.queueing.martingale import ever_passing
 
 # The least c for which k <= c exp(s k) at every whole k, as a logarithm.
 _LOG_EXCESS = np.where(TILTS < 1, -1 - np.log(TILTS), -TILTS)
 _NEGLIGIBLE = 1e-45  # of the port's rate
+_NOT_NONE = 1e-300  # in place of an underflow: only `most_work` can show that no cell is lost
 
 
 class Stream(NamedTuple):
@@ -84,14 +86,23 @@ def lost_in_blocks(feeds: Feeds, rate: float, work: float) -> float:
     concave function of E exp(s A(T)). This is close in overload, and for many sources in a small
     buffer.
     """
-    row = int(SPANS.searchsorted(work / rate, "right")) - 1
+    jitter = max(stream.jitter for feed in feeds for stream in feed.streams)
+    least = _excess(feeds, rate, work / rate)
+    if jitter:  # or take the cells as they entered the network, and the jitter out of T
+        entering = tuple(Stream(s.counts, s.copies) for feed in feeds for s in feed.streams)
+        least = min(least, _excess((Feed(math.inf, entering),), rate, work / rate - jitter))
+    return least
+
+
+def _excess(feeds: Feeds, rate: float, longest: float) -> float:
+    row = int(SPANS.searchsorted(longest, "right")) - 1
     if row < 1:
         return math.inf
     spans = SPANS[row : row + 1]
     total = sum(capped(feed, summed(feed, spans), spans) for feed in feeds)
     exponent = total - rate * spans * TILTS
     excess = np.where(exponent > 1, exponent, np.exp(np.minimum(exponent, 1) - 1)) / TILTS
-    return float(excess.min() / spans[0])
+    return float(excess.min() / spans[0]) + _NOT_NONE
 
 
 @functools.lru_cache(maxsize=4096)
@@ -101,13 +112,27 @@ def finding_more(
 ) -> tuple[float, ...]:  # fmt: skip
     """A bound on the cells a second that find more than `work`; with `each`, then by stream.
 
-    Such a cell has more than C t + work cells in some span t before it. If t lies in the band from
+    Cells that come up to `overtaken` seconds later count too.
+    """
+    found = _over_spans(feeds, rate, work, each, overtaken, horizon)
+    streams = [stream for feed in feeds for stream in feed.streams]
+    if not overtaken and all(s.counts.martingale and not s.worst_jitter for s in streams):
+        sources = [(s.counts.martingale(), s.copies) for s in streams if s.counts.martingale]
+        by_stream = ever_passing(sources, rate, work)
+        found = np.minimum(found, [sum(by_stream), *by_stream][: len(found)])
+    return tuple((found + _NOT_NONE).tolist())
+
+
+def _over_spans(
+    feeds: Feeds, rate: float, work: float, each: bool, overtaken: float, horizon: float
+) -> Array:
+    """The sum, over bands of spans, of Chernoff's bound.
+
+    A cell that finds more has over C t + work in some span t before it. If t lies in the band from
     t1 to t2, it has at least n = floor(C t1 + work) + 1 in the span t2. Of the cells of a stretch
     h, at most (A(t2 + h) - n)+ can be such, and Chernoff's method bounds the mean of that. For one
     stream, its own copy is taken as its cells see it. The bands are summed, and each is halved for
     as long as that lowers the sum. Busy periods of over 194 days are left out: no run is so long.
-
-    Cells that come up to `overtaken` seconds later count too.
     """
     first, width = np.arange(OCTAVES - 1) * ROWS_AN_OCTAVE, ROWS_AN_OCTAVE
     levels, floor = [], _NEGLIGIBLE * rate
@@ -136,7 +161,7 @@ def finding_more(
     for terms, halved in reversed(levels):
         terms[:, halved] = np.minimum(terms[:, halved], finer[:, ::2] + finer[:, 1::2])
         finer = terms
-    return tuple((finer.sum(axis=1) + 1e-300).tolist())
+    return finer.sum(axis=1)
 
 
 def summed(feed: Feed, spans: Array, horizon: float = math.inf) -> Array:

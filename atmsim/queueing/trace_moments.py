@@ -10,7 +10,7 @@ from atmsim.sources.envelope import Bucket, most_cells
 from atmsim.traces.trace import Trace
 
 _LEVELS = 1024  # of a histogram of counts
-_PIECES_AN_OCTAVE = 1_000_000  # which sets how many spans an octave has
+_PIECES_AN_OCTAVE = 1_500_000  # where a span takes so many, the next is an octave shorter
 
 
 def trace_buckets(trace: Trace) -> tuple[Bucket, ...]:
@@ -46,10 +46,8 @@ def trace_moments(trace: Trace, buckets: tuple[Bucket, ...]) -> Array:
         # With at most one cell in the window, the chord from 0 is exact.
         if unit * counts[-1] <= 1 or span < SPANS[32]:
             return between(np.array(spans[::-1]), np.array(logs[::-1]))
-        span /= 2 ** min(
-            max((pieces + bursts / 10) / _PIECES_AN_OCTAVE, 1 / 8),
-            4 if pieces > 1e7 else 0.5 + 0.5 * (bursts > 1e6),
-        )
+        octaves = ((pieces + bursts / 10) / _PIECES_AN_OCTAVE) ** 0.75
+        span /= 2 ** min(max(octaves, 1 / 8), 5)
 
 
 @vector_kernel

@@ -1,0 +1,147 @@
+"""Upper bounds on the cells a second that each port loses.
+
+A cell is refused only if its queue holds as many cells as it may. The queue holds no more than a
+plain queue would that had no limit, and `queueing.overflow` has the bounds for that. Under packet
+discard, a refusal costs up to a packet.
+
+Cells that waited unusually long upstream (strays) are left out of the arrivals and counted as lost.
+That is enough, because a busy period loses what it brings beyond what it can send and hold, and
+each stray adds one to that.
+"""
+
+import functools
+import math
+from collections import defaultdict
+from typing import NamedTuple
+
+from atmsim import limits
+from atmsim.analysis.arrivals import Network, at_best_level
+from atmsim.analysis.queues import View, room_for
+from atmsim.network.blueprint import Flow
+from atmsim.queueing.overflow import finding_more, lost_in_blocks, most_work
+
+
+class Cells(NamedTuple):
+    """Upper bounds, in cells a second."""
+
+    total: float
+    by_flow: dict[str, float]
+
+
+class Losses:
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self.at, self._refused = functools.cache(self._lost), functools.cache(self._by_room)
+
+    def before(self, place: int) -> float:
+        """The cells that were on their way to this port, and were lost at another."""
+        by_port = defaultdict[int, list[str]](list)
+        for flow in self.network.flows[place]:
+            for before in flow.route[: flow.route.index(place)]:
+                by_port[before].append(flow.name)
+        return sum(
+            min(self.at(before).total, sum(self.at(before).by_flow[name] for name in names))
+            for before, names in by_port.items()
+        )
+
+    def _lost(self, place: int) -> Cells:
+        network, port = self.network, self.network.ports[place]
+        total, by_flow, tails, run_on = 0.0, {}, 0, 0.0
+        for flows, refused in self._refused(place):
+            dearest, joined = 1, 0.0
+            for flow in flows:
+                cells, counts = refused.by_flow[flow.name], network.entering(flow).counts
+                sent = flow.count * counts.mean_rate if counts and flow.count else math.inf
+                if cells and port.drops_packets(flow):
+                    # A packet whose last cell went missing runs on, at worst to the end of the run.
+                    further = flow.longest_packet * self._ends_missing(place, flow)
+                    further = min(further, cells * sent * limits.CELL_RUN_SECONDS)
+                    cells, joined = cells * flow.longest_packet + further, joined + further
+                    dearest = max(dearest, flow.longest_packet)
+                    tails += flow.count * (flow.longest_packet - 1)
+                by_flow[flow.name] = min(cells, sent)
+            total += min(dearest * refused.total + joined, sum(by_flow[f.name] for f in flows))
+            run_on += joined
+        if port.discipline and total and all(flow.count for flow in network.flows[place]):
+            # After a busy period's last refusal, each circuit drops at most the rest of one packet.
+            room = min(self._rooms(place, flow)[1] for flow in network.flows[place])
+            feeds = network.arrivals(
+                place, network.views(place, min(network.queues(place)))[0]
+            ).feeds
+            total = min(total, lost_in_blocks(feeds, port.rate, room - 1 - tails) + run_on)
+        return Cells(total, {name: min(cells, total) for name, cells in by_flow.items()})
+
+    def _ends_missing(self, place: int, flow: Flow) -> float:
+        """A packet that is dropped whole leaves no loose end, so only refusals count."""
+        return flow.count * self.network.entering(flow).removed + sum(
+            refused.by_flow[flow.name]
+            for before in flow.route[: flow.route.index(place)]
+            for flows, refused in self._refused(before)
+            if any(other is flow for other in flows)
+        )
+
+    def _rooms(self, place: int, flow: Flow) -> tuple[int, int]:
+        """For its untagged cells, and for all."""
+        port, tagged = self.network.ports[place], self.network.entering(flow).tagged > 0
+        return room_for(port, flow), room_for(port, flow, tagged=tagged)
+
+    def _by_room(self, place: int) -> list[tuple[list[Flow], Cells]]:
+        """The refused cells of each group of flows that the port treats alike."""
+        network, flows = self.network, self.network.flows[place]
+        if network.never_queues(place) or any(flow.calls is not None for flow in flows):
+            cells = 0.0 if network.never_queues(place) else math.inf
+            return [(flows, Cells(cells, {flow.name: cells for flow in flows}))]
+        groups, found = defaultdict[tuple[int, int, int], list[Flow]](list), []
+        for flow in flows:
+            groups[network.queue_of(place, flow), *self._rooms(place, flow)].append(flow)
+        for (queue, room, least_room), group in groups.items():
+            refused = self._in_queue(place, queue, least_room)
+            if least_room < room:  # or else all tagged cells, and the others as their room allows
+                others = self._in_queue(place, queue, room)
+                tagged = {flow.name: flow.count * network.entering(flow).tagged for flow in group}
+                refused = Cells(
+                    min(refused.total, others.total + sum(tagged.values())),
+                    {n: min(refused.by_flow[n], others.by_flow[n] + tagged[n]) for n in tagged},
+                )
+            found.append((group, refused))
+        return found
+
+    def _in_queue(self, place: int, queue: int, room: int) -> Cells:
+        """The cells of a queue that are lost as they find it holding `room`, or the buffer full."""
+        network, rules = self.network, self.network.ports[place].discipline
+        flows = [flow for flow in network.flows[place] if network.queue_of(place, flow) == queue]
+        found = []
+        for view in network.views(place, queue):
+            work = min(room, view.space) - 1 - view.lag
+            found.append(self._in_view(place, view, work, untagged=False))
+            if rules and len(view.queues) == 1 and any(network.entering(f).tagged for f in flows):
+                # Tagged cells get in only below their threshold, so they add no more than that.
+                work -= rules.tagged_thresholds[queue]
+                found.append(self._in_view(place, view, work, untagged=True))
+        by_flow = {flow.name: min(each.by_flow[flow.name] for each in found) for flow in flows}
+        return Cells(min(each.total for each in found), by_flow)
+
+    def _in_view(self, place: int, view: View, work: float, *, untagged: bool) -> Cells:
+        network = self.network
+        feeds, streams, _ = network.arrivals(place, view, untagged=untagged)
+        if work < 0 or most_work(feeds, view.rate) <= work + 1 + 1e-9:
+            cells = math.inf if work < 0 else 0.0
+            return Cells(cells, dict.fromkeys(streams, cells))
+        at_worst, *each = finding_more(feeds, view.rate, work, each=True)
+        # Blocks need the queues to drain no faster than the view says.
+        in_blocks = view.rate == network.ports[place].rate and not untagged
+
+        def at(level: int) -> float:
+            likely, _, strays = network.arrivals(place, view, level, untagged=untagged)
+            found = at_worst if likely == feeds else finding_more(likely, view.rate, work)[0]
+            return strays + min(
+                found, lost_in_blocks(likely, view.rate, work) if in_blocks else found
+            )
+
+        total = min(sum(each), at_best_level(at, view.rate))
+        copies = [stream.copies for feed in feeds for stream in feed.streams]
+        by_flow = {
+            name: min(total, sum(each[number] * n / copies[number] for number, n in parts))
+            for name, parts in streams.items()
+        }
+        return Cells(total, by_flow)
