@@ -3,10 +3,10 @@ from .admission.load import Load as Load
 from .commands.describing import describe as describe
 from .commands.fitting import fit as fit
 from .commands.generating import generate as generate
+from .commands.planning import plan as plan
 from .commands.replaying import loss_curve as loss_curve
 from .commands.running import run as run
 from .commands.shipped import examples as examples
-from .commands.what_if import plan as plan
 from .commands.what_if import solve as solve
 from .commands.what_if import sweep as sweep
 from .errors import AtmsimWarning as AtmsimWarning

@@ -1,5 +1,6 @@
 """The base of every table that users write: typed keys, and one clear message for a mistake."""
 
+import contextlib
 import math
 import re
 from collections.abc import Mapping
@@ -58,6 +59,14 @@ def _name(value: Any) -> Any:
     return normalize("NFC", str(value)) if type(plain(value)) in (int, str) else value
 
 
+def _half_width(value: Any) -> float:
+    with contextlib.suppress(ValueError):
+        share = float(str(value).rstrip("% ")) / (100 if "%" in str(value) else 1)
+        if 1e-4 <= share < 1:
+            return share
+    raise InputError("must be from 0.01% to 99%. Write it as --precision 10%.")
+
+
 FromArray = BeforeValidator(plain)
 TimeOrInfinity = Annotated[float, PlainValidator(parse_time)]
 Time = Annotated[TimeOrInfinity, AfterValidator(_finite)]
@@ -66,6 +75,8 @@ Rate = Annotated[float, PlainValidator(lambda value: parse_rate(value))]
 PositiveRate = Annotated[Rate, AfterValidator(_positive)]
 RateWithUnit = Annotated[float, PlainValidator(_link_rate)]
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False), FromArray]
+LossTarget = Annotated[Number, Field(ge=1e-100, lt=1)]
+HalfWidth = Annotated[float, BeforeValidator(_half_width)]
 Whole = Annotated[int, Field(strict=True, ge=0), BeforeValidator(_whole)]
 Count = Annotated[int, Field(strict=True, ge=1), BeforeValidator(_whole)]
 Name = Annotated[str, Field(min_length=1, max_length=200), BeforeValidator(_name)]

@@ -154,3 +154,9 @@ def show_bit_rate(cell_rate: float) -> str:
     bits = cell_rate * CELL_BITS
     prefix = next((name for name in "GMk" if bits >= _PREFIXES[name]), "")
     return f"{bits / _PREFIXES[prefix]:.5g} {prefix}bit/s"
+
+
+def show_line(cell_rate: float) -> str:
+    """A standard line by its name, and any other by its bit rate."""
+    names = (name for name, bits in LINES.items() if math.isclose(bits, cell_rate * CELL_BITS))
+    return next(names, show_bit_rate(cell_rate))

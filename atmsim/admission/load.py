@@ -20,6 +20,7 @@ class Demand:
     source: Source | None
     contract: Contract | None
     enforced: bool = False  # whether cells beyond the contract are kept out of the network
+    target_clr: float | None = None  # its own, from end to end
 
     @property
     def category(self) -> CategoryName:

@@ -1,7 +1,7 @@
 """What a method of solving is asked about one port, and what it answers."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, NamedTuple
@@ -11,7 +11,7 @@ from atmsim.network.blueprint import Blueprint, Flow, PortSpec
 from atmsim.network.simulation import Progress
 from atmsim.queueing.mmpp_queue import Queue
 
-Method = Literal["exact", "sampled", "bound", "approximation"]
+Method = Literal["exact", "sampled", "bound"]
 
 
 class Share(NamedTuple):
@@ -33,6 +33,28 @@ class Share(NamedTuple):
     @classmethod
     def bound(cls, value: float) -> "Share":
         return cls("bound", value, 0.0, value)
+
+    def times(self, factor: float) -> "Share":
+        value, low, high = (min(factor * part, 1.0) for part in (self.value, self.low, self.high))
+        return Share(self.method, value, low, high)
+
+
+def total(shares: Iterable[Share]) -> Share:
+    """The sum of shares that were found independently.
+
+    Bounds that are small beside the rest only raise the top of the range. Otherwise the sum is a
+    bound too, and takes each sampled part at twice the distance of its interval's top.
+    """
+    parts = list(shares)
+    known = [part for part in parts if part.method != "bound"]
+    bounds = [part for part in parts if part.method == "bound"]
+    value, bounded = (sum(part.value for part in some) for some in (known, bounds))
+    low = value - math.hypot(*(part.value - part.low for part in known))
+    above = math.hypot(*(part.high - part.value for part in known))
+    if bounded > max(above, 1e-7 * value):
+        top = value + 2 * above + bounded
+        return Share("bound", top, low + sum(part.low for part in bounds), top).times(1)
+    return Share("sampled" if above else "exact", value, low, value + above + bounded).times(1)
 
 
 class Solution(NamedTuple):
@@ -58,8 +80,9 @@ class Question:
     longest_wait: float = math.inf  # seconds
     precision: float = 0.2  # the half-width that sampling aims for, as a share of the loss
     each_flow: bool = True  # whether sampling spends further work on flows that it sees little of
-    # Sampling may stop short of the precision once the port's whole interval is outside these.
-    of_interest: tuple[float, float] = (0.0, 1.0)
+    # Sampling may stop short of the precision once its whole interval is outside these. It goes a
+    # little further while the interval has the upper one in it.
+    of_interest: tuple[float, float] = (0.0, math.inf)
     workers: Workers = field(default_factory=lambda: Workers(1))
     progress: Progress = no_progress
 
@@ -79,3 +102,10 @@ class Question:
             flow.route[at - 1] if (at := flow.route.index(self.place)) else None
             for flow in self.flows
         }
+
+    @cached_property
+    def excess(self) -> float:
+        """The share of the cells that no buffer could save, as far as mean rates show it."""
+        direct = [f for f in self.flows if f.route[0] == self.place and f.source.starts_stationary]
+        rate = sum(f.mean_rate for f in direct if f.calls is None and not f.demand.enforced)
+        return max(1 - self.port.rate / rate, 0.0) if rate else 0.0

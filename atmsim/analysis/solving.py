@@ -1,157 +1,157 @@
-"""Each port's loss without simulating, by the best method that its traffic allows."""
+"""A whole network: which ports are worth sampling, and the loss from end to end."""
 
 import math
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Any
 
+from atmsim.admission.contracts import CATEGORIES
+from atmsim.analysis import bound, markov, sampled
 from atmsim.analysis.blocking import solve_calls
-from atmsim.execution.findings import Findings
-from atmsim.network.blueprint import Blueprint, Flow, PortSpec
+from atmsim.analysis.methods import By, solve_port
+from atmsim.analysis.question import Declined, Question, Share, Solution, total
+from atmsim.execution.findings import Findings, Rows
+from atmsim.execution.workers import Workers, part_of
+from atmsim.network.blueprint import Blueprint, Flow
 from atmsim.network.simulation import Progress
-from atmsim.queueing import mmpp_queue, periodic, superposition
-from atmsim.queueing.chernoff import chernoff_loss
 from atmsim.runs.summary import queue_bands
-from atmsim.sources.cbr import CBR
-from atmsim.sources.envelope import Envelope
-from atmsim.sources.markov import MarkovSource
+from atmsim.sampling.traffic import Traffic
+from atmsim.sources.twists.base import Untrusted
 
-_MOST_OPERATIONS = 1.5e11  # some seconds
-_MOST_BYTES = 8e8
-
-
-class Solution(NamedTuple):
-    method: Literal["exact", "bound", "approximation"] | None  # None if it cannot be solved
-    note: str
-    clr: float = math.nan
-    mean_wait: float = math.nan
-    late: float = math.nan  # the share of cells that wait past a given limit, or a bound on it
-    queue: mmpp_queue.Queue | None = None
+Solutions = Mapping[int, Solution | Declined]  # by the port's place
+_ALWAYS_SAMPLED = 6  # ports, from the worst down
+_NEGLIGIBLE = 1e-2  # beside the worst port's loss
 
 
-def solve_ports(
-    blueprint: Blueprint,
-    places: Sequence[int],
-    longest_wait: float = math.inf,
-    *,
-    quickly: bool = False,
-) -> Iterator[Solution]:
-    """`quickly` gives only what holds at any rate, and spares the exact chain."""
-    passing = blueprint.flows_by_port()
-    for place in places:
-        port, flows = blueprint.ports[place], [f for f in passing[place] if f.mean_rate]
-        feeders = {
-            flow.route[at - 1] if (at := flow.route.index(place)) else None for flow in flows
-        }
-        if not flows:
-            yield Solution("exact", "no traffic", 0.0, 0.0, 0.0)
-        elif port.discipline:
-            yield Solution(None, "it has classes or rules for discarding")
-        elif (
-            not quickly
-            and len(feeders) == 1
-            and all(f is not None and blueprint.ports[f].rate <= port.rate for f in feeders)
-        ):
-            yield Solution("exact", "fed by one link that is no faster", 0.0, 0.0, 0.0)
-        else:
-            yield _qualified(_solve(port, flows, longest_wait, quickly), flows, feeders != {None})
+def solve_ports(asked: Question, places: Sequence[int], by: By) -> Solutions:
+    """The same question of several ports. Those that lose far less than the worst get less work."""
+    questions = [replace(asked, place=place) for place in places]
+    if len(places) > 1 and by != "bound":
+        questions.sort(key=lambda each: -(sampled.guess(each) or 0) if each.flows else 0)
+    solutions: dict[int, Solution | Declined] = {}
+    least, most = asked.of_interest
+    for rank, question in enumerate(questions):
+        worst = max((s.loss.low for s in solutions.values() if isinstance(s, Solution)), default=0)
+        question = replace(question, progress=partial(part_of, asked.progress, rank, len(places)))
+        # A search needs no more of a port than that it is not the worst.
+        if rank >= _ALWAYS_SAMPLED or (rank and most < math.inf):
+            enough = most if worst > most else _NEGLIGIBLE * worst
+            quick = by == "bound" or _screened(question, math.inf if worst > most else enough, by)
+            if isinstance(quick, Solution):
+                solutions[question.place] = quick
+                continue
+            question = replace(question, of_interest=(max(least, worst / 2), most))
+        solutions[question.place] = solve_port(question, by)
+        question.progress(1)
+    return {place: solutions[place] for place in places}
 
 
-def _qualified(found: Solution, flows: list[Flow], downstream: bool) -> Solution:
-    doubts = ["the input is approximated: taken as it left the sources"] * downstream
-    if any(flow.demand.enforced and flow.source.envelope for flow in flows):
-        doubts.append("policing and shaping are ignored")
-    if found.method and doubts:
-        return found._replace(method="approximation", note="; ".join([found.note, *doubts]))
-    return found
-
-
-def _solve(port: PortSpec, flows: list[Flow], longest_wait: float, quickly: bool) -> Solution:
-    if switched := [flow.name for flow in flows if flow.calls is not None]:
-        return Solution(None, f"the calls of {switched[0]} come and go")
-    wait = min(longest_wait * port.rate, port.buffer - 1)  # in cell times
-    markov, envelopes = Counter[MarkovSource](), Counter[Envelope]()
-    for flow in flows:
-        if not (
-            envelope := flow.source.envelope or (flow.demand.enforced and flow.demand.by_contract)
-        ):
-            return Solution(
-                None, f"there is no formula for the {flow.source.model} source of {flow.name}"
-            )
-        envelopes[envelope] += flow.count
-        if isinstance(flow.source, MarkovSource):
-            markov[flow.source] += flow.count
-    all_markov = markov.total() == envelopes.total()
-    if all_markov and not quickly and (exact := _markov(port, list(markov.items()), wait)):
-        return exact
-    if all(isinstance(flow.source, CBR) and flow.source.envelope for flow in flows):
-        rates = {flow.source.mean_rate for flow in flows}
-        if len(rates) == 1:
-            return _periodic(port, envelopes.total(), port.rate / rates.pop(), wait)
-    loss_with = partial(chernoff_loss, envelopes.items(), port.rate)
-    late = loss_with(int(wait) + 1) if wait < port.buffer - 1 else 0.0
-    note = "many-sources Chernoff" + ", as the exact chain is too large" * all_markov
-    return Solution("bound", note, loss_with(port.buffer), late=late)
-
-
-def _markov(port: PortSpec, copies: superposition.Copies, wait: float) -> Solution | None:
-    states, cells, events = superposition.size(copies)
-    operations, memory = mmpp_queue.cost(states, cells / port.rate, events / port.rate, port.buffer)
-    load = sum(count * source.mean_rate for source, count in copies) / port.rate
-    if operations > _MOST_OPERATIONS or memory > _MOST_BYTES or load > 100:
+def _screened(question: Question, negligible: float, by: By) -> Solution | None:
+    """The exact answer, or the bound if that is low enough to need no more."""
+    if by == "solver" and isinstance(found := markov.solve(question), Solution):
+        return found
+    found = bound.solve(question)
+    if isinstance(found, Declined) or max(found.loss.high, found.late.high) > negligible:
         return None
-    queue = mmpp_queue.solve_queue(*superposition.superpose(copies), port.rate, port.buffer)
-    late = queue.arrival_shares[int(wait) + 1 :].sum()
-    note = f"MMPP/D/1/K of {states} state{'s' * (states > 1)}"
-    note += "; the loss is under 1e-140" * int(queue.loss < 1e-140)
-    return Solution("exact", note, float(queue.loss), float(queue.mean_wait), float(late), queue)
+    if (
+        question.each_flow
+        and max((s.high for s in found.flows.values()), default=0) > 10 * negligible
+    ):
+        return None
+    if found.loss.method == "exact":
+        return found
+    return found._replace(note="not sampled, as it loses far less than the worst port")
 
 
-def _periodic(port: PortSpec, streams: int, period: float, wait: float) -> Solution:
-    if streams > period * (1 + 1e-9):
-        full = _periodic(port, streams, streams, wait)
-        loss = min(full.clr + 1 - period / streams, 1)
-        note = "overloaded: the excess, and the loss at full load"
-        return Solution("approximation", note, loss, late=float(wait < port.buffer - 1))
-    loss, late = (periodic.waits_longer(streams, period, x) for x in (port.buffer - 1, wait))
-    method: Literal["exact", "bound"] = "exact" if streams <= port.buffer else "bound"
-    mean = periodic.mean_wait(streams, period) / port.rate
-    return Solution(
-        method, "N*D/D/1, over all phases", loss, mean, late if wait < port.buffer - 1 else 0.0
-    )
+def end_to_end(flow: Flow, solutions: Solutions) -> Share | None:
+    """The share of the flow's cells that is lost on its route, if every port there is solved."""
+    if flow.calls is None and not flow.mean_rate:
+        return Share.exact(0.0)
+    on_route = [solutions.get(place) for place in flow.route]
+    shares = [
+        each.flows[flow.name]
+        for each in on_route
+        if isinstance(each, Solution) and flow.name in each.flows
+    ]
+    return total(shares) if len(shares) == len(on_route) else None
 
 
-def solve_network(blueprint: Blueprint, progress: Progress) -> Findings:
+def loss_columns(share: Share | None) -> dict[str, Any]:
+    method, *values = share or (None, math.nan, math.nan, math.nan)
+    return dict(zip(("clr", "clr_low", "clr_high"), values, strict=True)) | {"method": method}
+
+
+def solve_network(
+    blueprint: Blueprint, by: By, precision: float, workers: Workers, progress: Progress
+) -> Findings:
+    asked = Question(blueprint, 0, precision=precision, workers=workers, progress=progress)
+    solutions = solve_ports(asked, range(len(blueprint.ports)), by)
     findings = solve_calls(blueprint)
-    findings.tables = {"ports": [], "queues": [], **findings.tables}
-    solutions = solve_ports(blueprint, range(len(blueprint.ports)))
+    losses = {flow.name: end_to_end(flow, solutions) for flow in blueprint.flows}
+    tables: dict[str, Rows] = {
+        "ports": [],
+        "connections": [
+            {"name": flow.name, "category": flow.demand.category, "count": flow.count}
+            | loss_columns(losses[flow.name])
+            for flow in blueprint.flows
+        ],
+        "classes": _class_rows(blueprint.flows, losses),
+        "queues": [],
+    }
     for port, flows, found in zip(
-        blueprint.ports, blueprint.flows_by_port(), solutions, strict=False
+        blueprint.ports, blueprint.flows_by_port(), solutions.values(), strict=False
     ):
         permanent = all(flow.calls is None for flow in flows)
-        findings.tables["ports"].append(
-            {
-                "port": port.name,
-                "rate": float(port.rate),
-                "buffer": port.buffer,
-                "load": sum(flow.mean_rate for flow in flows) / port.rate
-                if permanent
-                else math.nan,
-                "clr": found.clr,
-                "method": found.method,
-                "mean_wait_s": found.mean_wait,
-                "note": found.note,
-            }
-        )
-        if found.queue:
-            findings.tables["queues"] += queue_bands(port.name, *found.queue[2:])
-        if not found.method:
+        load = sum(flow.mean_rate for flow in flows) / port.rate if permanent else math.nan
+        row = {"port": port.name, "rate": float(port.rate), "buffer": port.buffer, "load": load}
+        if isinstance(found, Declined):
+            row |= loss_columns(None) | {"mean_wait_s": math.nan, "note": found.reason}
             findings.warnings.append(
-                f"Port {port.name} cannot be solved: {found.note}. Use `atmsim run`."
+                f"Port {port.name} cannot be solved: {found.reason}. Use `atmsim run`."
             )
-        progress(len(findings.tables["ports"]) / len(blueprint.ports))
+        else:
+            row |= loss_columns(found.loss) | {"mean_wait_s": found.mean_wait, "note": found.note}
+            findings.warnings += found.warnings
+            if queue := found.queue:
+                tables["queues"] += queue_bands(port.name, queue.time_shares, queue.arrival_shares)
+        tables["ports"].append(row)
+    findings.tables = tables | findings.tables
     return findings
+
+
+def _class_rows(flows: Sequence[Flow], losses: Mapping[str, Share | None]) -> Rows:
+    """End to end, for each service category. Its connections share their ports' errors."""
+    rows = []
+    for category in CATEGORIES:
+        if members := [flow for flow in flows if flow.demand.category == category]:
+            shares = [share for flow in members if (share := losses[flow.name])]
+            whole = None
+            if len(shares) == len(members):
+                whole = _mean(shares, [_entering_rate(flow) for flow in members])
+            rows.append({"category": category} | loss_columns(whole))
+    return rows
+
+
+def _entering_rate(flow: Flow) -> float:
+    with suppress(Untrusted):
+        if flow.mean_rate and (flow.demand.enforced or not flow.source.starts_stationary):
+            return flow.count * Traffic.of(flow).mean_rate
+    return flow.mean_rate
+
+
+def _mean(shares: list[Share], rates: list[float]) -> Share:
+    parts = [
+        share.times(rate / (sum(rates) or 1)) for share, rate in zip(shares, rates, strict=True)
+    ]
+    together = [part for part in parts if part.method == "sampled"]
+    if not together:
+        return total(parts)
+    _, *columns = zip(*together, strict=True)
+    return total(
+        [Share("sampled", *map(sum, columns)), *(p for p in parts if p.method != "sampled")]
+    )
 
 
 def is_solved(findings: Findings) -> bool:

@@ -18,6 +18,7 @@ Changes = Annotated[
 ]
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of tables.")]
 OutFolder = Annotated[Path | None, Option(metavar="DIR", help="Write the results here.")]
+Precision = Annotated[str, Option(metavar="20%", help="The half-width that sampling aims for.")]
 Workers = Annotated[int | None, Option(min=1, help="Processes to use. Default: all cores.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask cluster instead.")]
 

@@ -12,12 +12,14 @@ from atmsim.cli.options import (
     Changes,
     Json,
     OutFolder,
+    Precision,
     ScenarioFile,
     Scheduler,
     Workers,
     changes_of,
     grid_of,
 )
+from atmsim.cli.reading import with_reading_options
 from atmsim.errors import printable
 
 
@@ -55,23 +57,62 @@ def run(
 
 
 def solve(
-    scenario: ScenarioFile, changes: Changes = None, out: OutFolder = None, as_json: Json = False
+    scenario: ScenarioFile,
+    by: Annotated[
+        str,
+        Option(
+            metavar="solver|sampling|bound",
+            help="The solver is exact where it can be, else samples, else gives a bound.",
+        ),
+    ] = "solver",
+    precision: Precision = "20%",
+    changes: Changes = None,
+    out: OutFolder = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    as_json: Json = False,
 ) -> None:
-    """Compute loss, wait and blocking without simulating."""
+    """Find loss, however rare, and wait and blocking, without a plain run."""
+    options: dict[str, Any] = {
+        "by": by,
+        "precision": precision,
+        "workers": workers,
+        "scheduler": scheduler,
+    }
     with working("Solving") as progress:
-        results = atmsim.solve(scenario, set=changes_of(changes), out=out, progress=progress)
+        results = atmsim.solve(
+            scenario, set=changes_of(changes), out=out, progress=progress, **options
+        )
     show(results, as_json)
 
 
+@with_reading_options
 def plan(
-    scenario: ScenarioFile,
-    find: Annotated[
-        list[str],
-        Option(metavar="KEY", help="A count, rate or buffer. Two counts give their region."),
+    scenario: Annotated[
+        str, Argument(metavar="TRACE|MODEL|SCENARIO", help="A trace, a model file or a scenario.")
     ],
+    reading: dict[str, Any],
     target_clr: Annotated[
-        float | None, Option(help="The loss allowed at each port. Default: admission.target_clr.")
+        float | None, Option(help="The loss allowed. Default: admission.target_clr.")
     ] = None,
+    link: Annotated[
+        str | None,
+        Option(
+            metavar="RATE", help="For a trace or model, give two of these three to find the third."
+        ),
+    ] = None,
+    buffer: Annotated[int | None, Option(metavar="N", help="Cells that the port holds.")] = None,
+    copies: Annotated[int | None, Option(metavar="N", help="Copies that share the link.")] = None,
+    find: Annotated[
+        list[str] | None,
+        Option(
+            metavar="KEY",
+            help="For a scenario: a count, rate or buffer. Two counts give their region.",
+        ),
+    ] = None,
+    per: Annotated[
+        str, Option(metavar="port|connection", help="What is held to the target.")
+    ] = "port",
     max_wait: Annotated[
         str | None,
         Option(
@@ -83,31 +124,24 @@ def plan(
     ] = None,
     by: Annotated[
         str | None,
-        Option(metavar="solver|simulation", help="Default: the solver where it applies."),
+        Option(
+            metavar="METHOD",
+            help="solver (the default where it applies), sampling, bound or simulation.",
+        ),
     ] = None,
+    precision: Precision = "20%",
     changes: Changes = None,
     out: OutFolder = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     as_json: Json = False,
 ) -> None:
-    """Find the most connections, least rate or least buffer for a loss target."""
-    options: dict[str, Any] = {
-        "max_wait": max_wait,
-        "by": by,
-        "workers": workers,
-        "scheduler": scheduler,
-    }
+    """Find the most copies, least rate or least buffer for a loss target."""
+    options: dict[str, Any] = {"link": link, "buffer": buffer, "copies": copies, "per": per}
+    options |= {"max_wait": max_wait, "by": by, "precision": precision, "set": changes_of(changes)}
+    options |= {"out": out, "workers": workers, "scheduler": scheduler}
     with working("Planning") as progress:
-        results = atmsim.plan(
-            scenario,
-            find,
-            target_clr,
-            set=changes_of(changes),
-            out=out,
-            progress=progress,
-            **options,
-        )
+        results = atmsim.plan(scenario, find, target_clr, progress=progress, **options, **reading)
     show(results, as_json)
 
 
@@ -117,7 +151,10 @@ def sweep(
         list[str],
         Option(metavar="KEY=a,b,c", help="A key and its values, or 80..120:10. Repeatable."),
     ],
-    by: Annotated[str, Option(metavar="simulation|solver")] = "simulation",
+    by: Annotated[
+        str, Option(metavar="METHOD", help="simulation, solver, sampling or bound.")
+    ] = "simulation",
+    precision: Precision = "20%",
     target_clr: Annotated[float | None, Option(help="A line to draw in the report.")] = None,
     changes: Changes = None,
     out: Annotated[
@@ -131,6 +168,7 @@ def sweep(
     options: dict[str, Any] = {
         "target_clr": target_clr,
         "by": by,
+        "precision": precision,
         "workers": workers,
         "scheduler": scheduler,
     }

@@ -87,12 +87,16 @@ def fit(
     findings.facts |= {"settings": tried.fit.settings, "notes": tried.fit.notes}
     if compare:
         findings.tables["comparison"] = _ranking(tried, yardstick, chosen, progress)
+    record = {"method": method, "version": __version__, **trust, "notes": tried.fit.notes}
+    record |= {
+        "settings": tried.fit.settings,
+        "trace": {"name": measured.name, **measured.summary()},
+    }
+    kept = ("buffer", "target_clr", "capacity_error", "copies_capacity_error")
+    record["capacity"] = [{key: round(float(row[key]), 4) for key in kept} for row in capacities]
+    tried.fit.source.remember_fit(record)
     if out is not None:
-        record = {"method": method, "version": __version__, **trust, "notes": tried.fit.notes}
-        about = {"name": measured.name, **measured.summary()}
-        write_model(
-            out, tried.fit.source, record | {"settings": tried.fit.settings, "trace": about}
-        )
+        write_model(out, tried.fit.source, record)
     results = deliver("fit", findings, draw=partial(_draw, measured, tried.fit.source))
     if report is not None:
         results.write_report(report)

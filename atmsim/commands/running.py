@@ -11,6 +11,7 @@ from atmsim.execution.workers import no_progress
 from atmsim.files import PathLike
 from atmsim.network.simulation import Progress
 from atmsim.report.results import Results
+from atmsim.runs.fit_cautions import fit_cautions
 from atmsim.runs.precision import Precision, run_until_precise
 from atmsim.runs.replicating import findings, replicate
 from atmsim.scenario.build import build_run
@@ -52,6 +53,7 @@ def run(
             found = run_until_precise(blueprint, wanted, pool, progress)
         else:
             found = findings(blueprint, replicate(blueprint, pool, progress))
+    found.warnings += fit_cautions(blueprint, scenario.sources, found.tables["ports"])
     return deliver("run", found, scenario, out, partial(_draw, scenario.graph, found.tables))
 
 

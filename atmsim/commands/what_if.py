@@ -1,84 +1,60 @@
-"""`atmsim solve`, `atmsim plan` and `atmsim sweep`."""
+"""`atmsim solve` and `atmsim sweep`."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any, Literal
 
 from atmsim import limits
 from atmsim.analysis.solving import is_solved, solve_network
 from atmsim.commands.common import ScenarioLike, command, deliver, prepare
-from atmsim.errors import InputError, located
+from atmsim.errors import InputError
 from atmsim.execution.cluster import open_workers
 from atmsim.execution.findings import Findings
 from atmsim.execution.store import Store
 from atmsim.execution.workers import no_progress
 from atmsim.files import PathLike
 from atmsim.network.simulation import Progress
-from atmsim.planning.planner import Goal, Planner
+from atmsim.planning.goal import Goal
 from atmsim.planning.sweeping import sweep_grid
-from atmsim.planning.unknowns import Unknown
 from atmsim.report.results import Results
+from atmsim.runs.fit_cautions import fit_cautions
 from atmsim.scenario.build import build_network
 from atmsim.schema import plain
-
-By = Literal["solver", "simulation"]
 
 
 @command
 def solve(
     scenario: ScenarioLike,
     *,
-    set: Mapping[str, Any] | None = None,
-    out: PathLike | None = None,
-    progress: Progress = no_progress,
-) -> Results:
-    """Loss, wait and blocking without simulating. Each row says how exact it is."""
-    scenario = prepare(scenario, set, out)
-    found = solve_network(build_network(scenario), progress)
-    if not is_solved(found):
-        raise InputError(found.warnings[0], file=scenario.file)
-    return deliver("solve", found, scenario, out)
-
-
-@command
-def plan(
-    scenario: ScenarioLike,
-    find: str | Sequence[str],
-    target_clr: float | None = None,
-    *,
-    max_wait: float | str | None = None,
-    by: By | None = None,
+    by: Literal["solver", "sampling", "bound"] = "solver",
+    precision: float | str = "20%",
     set: Mapping[str, Any] | None = None,
     out: PathLike | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress = no_progress,
 ) -> Results:
-    """The most connections, least rate or least buffer, at the key `find`, that meets a target.
+    """Loss, wait and blocking without a plain run: exactly, else by sampling, else as a bound.
 
-    Two counts give their admissible region. With `max_wait`, no more than the target's share of
-    cells may wait longer at a port. By default the solver is used wherever it applies.
+    Each row says which. Sampling aims for an interval of ± `precision`.
     """
     scenario = prepare(scenario, set, out)
-    unknowns = [Unknown.of(scenario, key) for key in ([find] if isinstance(find, str) else find)]
-    if not 1 <= len(unknowns) <= 2:
-        raise InputError("give one key, or two counts for their region.", "find")
-    if target_clr is None:
-        target_clr = scenario.admission.given().get("target_clr")
-    if target_clr is None:
+    goal = Goal(by=by or "solver", precision=precision)  # type: ignore[arg-type]
+    if goal.by is None or goal.by == "simulation":
         raise InputError(
-            "is missing. Give the loss allowed, such as --target-clr 1e-9.", "target_clr"
+            "simulation is the job of `atmsim run`. Choose solver, sampling or bound.", "by"
         )
-    goal = Goal(target_clr=target_clr, max_wait=max_wait, by=by)  # type: ignore[arg-type]
-    tried, expected = itertools.count(1), 8 if len(unknowns) == 1 else 100
-    with open_workers(workers, scheduler) as pool, located(file=scenario.file):
-        planner = Planner(goal, pool, lambda: progress(1 - 0.3 ** (next(tried) / expected)))
-        region = planner.region(scenario, *unknowns) if len(unknowns) == 2 else []
-        found = planner.plan(scenario, unknowns[0])
-    found.tables["region"] = region
+    network = build_network(scenario)
+    with open_workers(workers, scheduler) as pool:
+        found = solve_network(network, goal.by, goal.precision, pool, progress)
+    if not is_solved(found):
+        raise InputError(
+            next(w for w in found.warnings if "cannot be solved" in w), file=scenario.file
+        )
     found.facts["seed"] = scenario.run.seed
-    return deliver("plan", found, scenario, out, partial(_draw, "plan", found))
+    found.warnings += fit_cautions(network, scenario.sources, found.tables["ports"])
+    return deliver("solve", found, scenario, out)
 
 
 @command
@@ -86,7 +62,8 @@ def sweep(
     scenario: ScenarioLike,
     vary: Mapping[str, Iterable[Any]],
     *,
-    by: By = "simulation",
+    by: Literal["simulation", "solver", "sampling", "bound"] = "simulation",
+    precision: float | str = "20%",
     target_clr: float | None = None,
     set: Mapping[str, Any] | None = None,
     out: PathLike | None = None,
@@ -97,10 +74,10 @@ def sweep(
     """Run or solve a scenario at every combination of the values in `vary`, by dotted key.
 
     Each point is stored under `out` as it finishes, and is not computed again. `target_clr` is
-    drawn in the report.
+    drawn in the report. `precision` is for the points that are sampled.
     """
     scenario = prepare(scenario, set, out)
-    Goal(target_clr=0.5 if target_clr is None else target_clr, by=by)  # checks them
+    goal = Goal(target_clr=target_clr, by=by or "simulation", precision=precision)  # type: ignore[arg-type]
     grid = {}
     for key, values in vary.items():
         if isinstance(values, str) or not isinstance(values, Iterable):
@@ -109,13 +86,13 @@ def sweep(
         grid[key] = [plain(value) for value in listed]
     with open_workers(workers, scheduler) as pool:
         found = sweep_grid(
-            scenario, grid, solve=by == "solver", store=Store(out), workers=pool, progress=progress
+            scenario, grid, goal=goal, store=Store(out), workers=pool, progress=progress
         )
     found.facts["target_clr"] = target_clr or scenario.admission.given().get("target_clr")
-    return deliver("sweep", found, scenario, out, partial(_draw, "sweep", found))
+    return deliver("sweep", found, scenario, out, partial(_draw, found))
 
 
-def _draw(kind: str, found: Findings) -> dict[str, Any]:
-    from atmsim.report.study_figures import plan_figures, sweep_figures  # Matplotlib loads slowly
+def _draw(found: Findings) -> dict[str, Any]:
+    from atmsim.report.study_figures import sweep_figures  # Matplotlib loads slowly
 
-    return (plan_figures if kind == "plan" else sweep_figures)(found.facts, found.tables)
+    return sweep_figures(found.facts, found.tables)

@@ -46,6 +46,7 @@ class Workers:
             raise InputError("must be from 1 to 1024.", "workers")
         self._count = count
         self._pool: Any = None
+        self._pool_size, self._work = 0, 0.0
 
     def __enter__(self) -> Self:
         return self
@@ -57,7 +58,8 @@ class Workers:
 
     def completed(self, tasks: Sequence[Task], work: float, progress: Progress) -> Completed:
         """Each task's place and its result or exception, as it ends. `work` is in cell-hops."""
-        if self._count is None and len(tasks) > 1 and work >= _WORTH_A_WORKER:
+        self._work += work  # a search that has been long so far is likely to go on
+        if self._count is None and len(tasks) > 1 and self._work >= _WORTH_A_WORKER:
             import loky
 
             self._count = loky.cpu_count()
@@ -65,19 +67,22 @@ class Workers:
             yield from self._in_processes(tasks, min(self._count or 1, len(tasks)), progress)
             return
         for place, task in enumerate(tasks):
-            yield place, attempt(task, partial(_part_of, progress, place, len(tasks)))
+            yield place, attempt(task, partial(part_of, progress, place, len(tasks)))
 
     def _in_processes(self, tasks: Sequence[Task], count: int, progress: Progress) -> Completed:
         """A worker's death breaks the pool. Tasks that were running are then tried one by one."""
         import loky
 
+        if count > self._pool_size:
+            self.__exit__()
+            self._pool_size = min(max(count, 2 * self._pool_size), self._count or 1)
         waiting, deaths = deque(range(len(tasks))), [0] * len(tasks)
         running: dict[Future[Any], int] = {}
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
             board = Path(folder) / "progress"  # each task keeps its share done here
             shares = np.memmap(board, float, "w+", shape=len(tasks))
             while waiting or running:
-                self._pool = self._pool or _start_pool(count)
+                self._pool = self._pool or _start_pool(self._pool_size)
                 try:
                     while waiting and len(running) <= count:
                         if running and any(deaths[at] for at in (waiting[0], *running.values())):
@@ -100,7 +105,7 @@ class Workers:
                 progress(float(shares.mean()))
 
 
-def _part_of(progress: Progress, place: int, tasks: int, share: float) -> None:
+def part_of(progress: Progress, place: int, tasks: int, share: float) -> None:
     progress((place + share) / tasks)
 
 

@@ -103,12 +103,8 @@ class Yardstick:
 
     def halves_difference(self) -> float:
         """The mean absolute capacity error of one half of the trace as a model of the other."""
-        trace, (buffers, targets, _) = self.trace, self.points
-        middle = int(trace.ticks.searchsorted(trace.period // 2))
-        if not len(buffers) or not 1 < middle < trace.records - 1:
-            return math.nan
-        halves = trace.part(0, middle), trace.part(middle, trace.records)
-        if not all(half.cells for half in halves):
+        (buffers, targets, _), halves = self.points, self.trace.halves()
+        if not len(buffers) or not halves:
             return math.nan
         first, second = (capacity(half, buffers, targets) for half in halves)
         both = np.isfinite(first + second)

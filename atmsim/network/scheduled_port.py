@@ -72,6 +72,11 @@ class ScheduledPort(Port):
         )
         return join([Train(*self.store[rows].T) for rows in places])
 
+    def resume_packets(self, midway: Array) -> None:
+        """Take the circuits marked in `midway` to be part-way through a packet that is passing."""
+        self.packets = np.zeros(len(midway), _PACKET_STATE)
+        self.packets["state"][midway] = _PASSING
+
     def serve(self, arrivals: Train) -> tuple[Train, Array]:
         self.packets = self.ledger.for_each_circuit(self.packets)
         out = np.empty((4, len(arrivals.time) + self.queued), np.int64)

@@ -16,6 +16,7 @@ from atmsim.execution.store import Store, fingerprint
 from atmsim.execution.workers import Task, Workers
 from atmsim.network.blueprint import Blueprint
 from atmsim.network.simulation import Progress, simulate
+from atmsim.planning.goal import Goal
 from atmsim.runs.cautions import naming
 from atmsim.runs.intervals import proportion
 from atmsim.runs.pooling import Pool
@@ -26,7 +27,7 @@ from atmsim.scenario.scenario import Scenario
 from atmsim.schema import to_data
 
 _KEPT = ("ports", "connections", "calls", "call_ports", "classes", "packets")
-_WORK_TO_SOLVE = 1e7  # a port, in cell-hops
+_WORK_TO_SOLVE = 3e7  # a port, in cell-hops
 
 
 @dataclass
@@ -58,9 +59,11 @@ class _Point:
 
 
 def sweep_grid(
-    scenario: Scenario, vary: Mapping[str, Sequence[Any]], *, solve: bool,
+    scenario: Scenario, vary: Mapping[str, Sequence[Any]], *, goal: Goal,
     store: Store, workers: Workers, progress: Progress,
 ) -> Findings:  # fmt: skip
+    by, solve = goal.by or "simulation", goal.by != "simulation"
+    usual = not solve or goal.precision == Goal().precision
     with located("vary"):
         size = math.prod(map(len, vary.values()))
         if not vary or not size:
@@ -74,8 +77,8 @@ def sweep_grid(
     for point in points:
         try:
             changed = scenario.with_changes(point.values)
-            point.name = fingerprint(changed, "solver" if solve else "simulation")
-            if found := store.load(point.name):
+            point.name = fingerprint(changed, by if usual else f"{by} {goal.precision}")
+            if (found := store.load(point.name)) and (not solve or _brought_up_to_date(found)):
                 point.found = found
                 continue
             point.blueprint = plan = build_network(changed) if solve else build_run(changed)
@@ -83,8 +86,8 @@ def sweep_grid(
             point.fail(error)
             continue
         tasks: list[Task] = (
-            [partial(solve_network, plan)]
-            if solve
+            [partial(solve_network, plan, by, goal.precision, Workers(1))]
+            if by != "simulation"
             else [partial(simulate, plan, n) for n in range(plan.replications)]
         )
         jobs += [(point, number, task) for number, task in enumerate(tasks)]
@@ -106,11 +109,23 @@ def sweep_grid(
     gathered = _gathered(points)
     gathered.facts = {
         "varied": list(vary),
-        "by": "solver" if solve else "simulation",
+        "by": by,
         "seed": scenario.run.seed,
         "reused": reused,
     }
     return gathered
+
+
+def _brought_up_to_date(stored: Findings) -> bool:
+    """Points that release 0.1 solved have no intervals, and only their exact figures are right."""
+    if "connections" in stored.tables:
+        return True
+    ports = stored.tables.get("ports", [])
+    if any(row["method"] != "exact" for row in ports):
+        return False
+    for row in [*ports, stored.facts] if ports else ():
+        row |= dict.fromkeys(("clr_low", "clr_high"), row["clr"])
+    return True
 
 
 def _worst(rows: Rows, column: str, kept: Sequence[str]) -> dict[str, Any]:
@@ -129,7 +144,8 @@ def _worst(rows: Rows, column: str, kept: Sequence[str]) -> dict[str, Any]:
 
 
 def _solved(found: Findings) -> Findings:
-    found.facts = _worst(found.tables["ports"], "clr", ("port", "clr", "method", "mean_wait_s"))
+    kept = ("port", "clr", "clr_low", "clr_high", "method", "mean_wait_s")
+    found.facts = _worst(found.tables["ports"], "clr", kept)
     if calls := found.tables["calls"]:
         attempts = [row["attempt_rate"] for row in calls]
         blocked = sum(rate * row["blocking"] for rate, row in zip(attempts, calls, strict=True))

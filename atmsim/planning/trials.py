@@ -5,84 +5,162 @@ from typing import NamedTuple
 
 import numpy as np
 
-from atmsim.analysis.solving import solve_ports
+from atmsim.analysis import sampled
+from atmsim.analysis.methods import By
+from atmsim.analysis.question import Declined, Question, Share, Solution
+from atmsim.analysis.solving import end_to_end, solve_ports
 from atmsim.errors import InputError
 from atmsim.execution.workers import Workers, no_progress
-from atmsim.network.blueprint import Blueprint
+from atmsim.network.blueprint import Blueprint, Flow
+from atmsim.planning.goal import Goal
 from atmsim.runs.replicating import findings, replicate
 from atmsim.sources.replay import Replay
 
 _LOSSES_TO_SHOW = 100  # that a run must be long enough to lose at the target
 _LOSSES_IN_A_REPLAY = 30  # fewer, as nothing in it is random
 _UNSEEN = 3.7  # events that a run may miss one time in forty
+_FAR_BELOW = 30  # times under the target, at which a search needs no precise figure
+
+
+class Held(NamedTuple):
+    """A port or a connection, its loss, and the target that it is held to."""
+
+    name: str
+    clr: float
+    low: float
+    high: float
+    method: str
+    target: float
+    note: str = ""
+
+    @classmethod
+    def of(cls, name: str, loss: Share, target: float, note: str) -> "Held":
+        return cls(name, loss.value, loss.low, loss.high, loss.method, target, note)
 
 
 class Trial(NamedTuple):
-    """The worst of the ports that matter."""
-
-    clr: float
-    judged: float  # what is held against the target: for a simulation, the interval's top
-    late: float
-    method: str
-    note: str
+    worst: Held  # whose range reaches highest, beside its target
+    late: float  # the most that the share of late cells may be, at any port
+    connections: dict[str, Share]  # end to end, where that is known
     warnings: tuple[str, ...] = ()
     resolution: float = 0.0  # a loss that a run could miss, if it came in bursts of the size seen
 
 
-def solved(network: Blueprint, places: list[int], max_wait: float, quickly: bool = False) -> Trial:
-    found = list(solve_ports(network, places, max_wait, quickly=quickly))
-    worst = max(found, key=lambda each: each.clr)
-    method = min(str(each.method) for each in found)  # approximation, then bound, then exact
-    return Trial(worst.clr, worst.clr, max(each.late for each in found), method, worst.note)
+def _passing(network: Blueprint, places: list[int]) -> list[Flow]:
+    return [flow for flow in network.flows if flow.mean_rate and set(flow.route) & set(places)]
 
 
-def simulated(blueprint: Blueprint, places: list[int], max_wait: float, workers: Workers) -> Trial:
-    pool = replicate(blueprint, workers, no_progress)
-    run = findings(blueprint, pool)
-    lossy = [row for row in (run.tables["ports"][at] for at in places) if row["lost"]]
-    clr = max((row["clr"] for row in lossy), default=0.0)
-    late = max(pool.waits[at].share_longer(max_wait) for at in places)
-    none_seen = "" if lossy else "; no cell was lost at the answer"
-    if _is_replay(blueprint):
-        return Trial(clr, clr, late, "simulation", f"the trace replayed{none_seen}")
-    lost, offered = (pool.samples("ports", name)[:, places] for name in ("lost", "offered"))
-    burst = lost.var(axis=0, ddof=1) / np.maximum(lost.mean(axis=0), 1e-9)
+def _worst(held: list[Held], goal: Goal) -> Held:
+    nothing = Held("", 0.0, 0.0, 0.0, "exact", goal.target_clr or 1.0, "no traffic")
+    return max(held, key=lambda each: each.high / each.target, default=nothing)
+
+
+def ports_needed(network: Blueprint, places: list[int], goal: Goal) -> list[int]:
+    """Those that take the value, and the rest of the routes of the connections that are held."""
+    held = [flow for flow in _passing(network, places) if goal.target_of(flow)]
+    return sorted({*places, *(place for flow in held for place in flow.route)})
+
+
+def solved(
+    network: Blueprint,
+    places: list[int],
+    goal: Goal,
+    by: By,
+    workers: Workers,
+    *,
+    final: bool = False,
+) -> Trial:
+    """`final` gives the whole precision however far the target is, and each connection's loss."""
+    flows = _passing(network, places)
+    targets = {flow.name: target for flow in flows if (target := goal.target_of(flow))}
+    every = [*targets.values(), *filter(None, [goal.target_clr])] or [1.0]
+    asked = Question(
+        network, 0, goal.max_wait or math.inf, goal.precision, bool(targets) or final,
+        (0.0 if final else min(every) / _FAR_BELOW, max(every)), workers,
+    )  # fmt: skip
+    found = solve_ports(asked, ports_needed(network, places, goal), by)
+    for declined in (each for each in found.values() if isinstance(each, Declined)):
+        raise InputError(f"the solver does not apply: {declined.reason}. Use --by simulation.")
+    solutions = {place: each for place, each in found.items() if isinstance(each, Solution)}
+    losses = {flow.name: share for flow in flows if (share := end_to_end(flow, solutions))}
+    held = [
+        Held.of(network.ports[place].name, solutions[place].loss, target, solutions[place].note)
+        for place in places
+        if (target := goal.port_target)
+    ]
+    for flow in (flow for flow in flows if flow.name in targets):
+        note = solutions[max(flow.route, key=lambda at: solutions[at].flows[flow.name].high)].note
+        held.append(Held.of(flow.name, losses[flow.name], targets[flow.name], note))
     return Trial(
-        clr,
-        max((row["clr_high"] for row in lossy), default=0.0),
-        late,
-        "simulation",
-        f"the same traffic at every value, judged by the top of the 95% interval{none_seen}",
-        tuple(run.warnings),
-        float((_UNSEEN * burst / np.maximum(offered.sum(axis=0), 1)).max()),
+        _worst(held, goal),
+        max(solutions[place].late.high for place in places),
+        losses if final else {},
+        tuple(warning for each in solutions.values() for warning in each.warnings),
     )
 
 
-def check_length(
-    blueprint: Blueprint, places: list[int], target: float, resolution: float = 0
-) -> None:
-    """Refuse a run that has too few cells, or too few bursts of loss, to show the target."""
-    passing, fixed = blueprint.flows_by_port(), _is_replay(blueprint)
-    seconds = [
-        min(blueprint.duration, flow.source.length if flow.count else math.inf)
-        for flow in blueprint.flows
+def guessed(network: Blueprint, places: list[int]) -> float | None:
+    """The worst port's loss, very roughly."""
+    questions = [Question(network, place) for place in places]
+    guesses = [sampled.guess(question) for question in questions if question.flows]
+    return None if None in guesses else max(filter(None, guesses), default=0.0)
+
+
+def simulated(blueprint: Blueprint, places: list[int], goal: Goal, workers: Workers) -> Trial:
+    pool = replicate(blueprint, workers, no_progress)
+    run, fixed = findings(blueprint, pool), is_replay(blueprint)
+    flows = {flow.name: flow for flow in _passing(blueprint, places)}
+    rows = [(run.tables["ports"][at], "port", goal.port_target) for at in places]
+    connections = [row for row in run.tables["connections"] if row["name"] in flows]
+    rows += [(row, "name", goal.target_of(flows[row["name"]])) for row in connections]
+    ends = ("clr",) * 3 if fixed else ("clr", "clr_low", "clr_high")
+    note = "the same traffic at every value, judged by the top of the 95% interval"
+    note = "the trace replayed" if fixed else note
+    held = [
+        Held(row[key], row[ends[0]], row[ends[1]], row[ends[2]], "simulation", target, note)
+        for row, key, target in rows
+        if target and row["lost"]
     ]
-    sent = {
-        flow.name: flow.mean_rate * time
-        for flow, time in zip(blueprint.flows, seconds, strict=True)
+    worst = _worst(held, goal)
+    if not held:
+        worst = worst._replace(method="simulation", note=f"{note}; no cell was lost at the answer")
+    late = max(pool.waits[at].share_longer(goal.max_wait or math.inf) for at in places)
+    losses = {
+        row["name"]: Share("sampled", *(row[end] for end in ends))
+        for row in connections
+        if row["lost"]
     }
-    cells = min(sum(sent[flow.name] for flow in passing[at]) for at in places)
-    cells *= 1 if fixed else blueprint.replications
-    needed = max(_LOSSES_IN_A_REPLAY if fixed else _LOSSES_TO_SHOW, resolution * cells) / target
-    if cells < needed:
-        cure = "fit a model to the trace" if fixed else "lengthen run.duration"
-        raise InputError(
-            f"the run is too short to show a loss of {target:g}: that takes {needed:.2g} cells, "
-            f"and it has {cells:.2g}. Raise the target, or {cure}."
-        )
+    if fixed:
+        return Trial(worst, late, losses)
+    lost, offered = (pool.samples("ports", name)[:, places] for name in ("lost", "offered"))
+    burst = lost.var(axis=0, ddof=1) / np.maximum(lost.mean(axis=0), 1e-9)
+    resolution = float((_UNSEEN * burst / np.maximum(offered.sum(axis=0), 1)).max())
+    return Trial(worst, late, losses, tuple(run.warnings), resolution)
 
 
-def _is_replay(blueprint: Blueprint) -> bool:
+def check_length(
+    blueprint: Blueprint, places: list[int], goal: Goal, resolution: float = 0
+) -> None:
+    """Refuse a run that has too few cells, or too few bursts of loss, to show a target."""
+    passing, fixed = blueprint.flows_by_port(), is_replay(blueprint)
+
+    def sent(flow: Flow) -> float:
+        seconds = min(blueprint.duration, flow.source.length if flow.count else math.inf)
+        return flow.mean_rate * seconds * (1 if fixed else blueprint.replications)
+
+    held = [(sum(map(sent, passing[at])), goal.port_target) for at in places]
+    held += [(sent(flow), goal.target_of(flow)) for flow in _passing(blueprint, places)]
+    for cells, target in held:
+        losses = max(_LOSSES_IN_A_REPLAY if fixed else _LOSSES_TO_SHOW, resolution * cells)
+        if target and cells < losses / target:
+            cure = "fit a model to the trace" if fixed else "lengthen run.duration"
+            raise InputError(
+                f"the run is too short to show a loss of {target:g}: that takes "
+                f"{losses / target:.2g} cells, and it has {cells:.2g}. Raise the target, or {cure}."
+            )
+
+
+def is_replay(blueprint: Blueprint) -> bool:
     """Whether nothing in the run is random."""
     return not blueprint.calls and all(
         isinstance(flow.source, Replay) and (flow.count <= 1 or flow.source.aligned)

@@ -26,6 +26,7 @@ class Queue(NamedTuple):
     mean_wait: float  # seconds, of the cells admitted
     time_shares: Array  # by the number of cells held, 0 to K
     arrival_shares: Array  # of admitted cells, by the number they find
+    full_shares: Array  # of time, that the buffer is full in each phase
 
 
 def _most_arrivals(busiest: float) -> int:
@@ -72,15 +73,17 @@ def solve_queue(generator: Array, rates: Array, capacity: float, buffer: int) ->
     starts = np.vstack([left, np.zeros(states)])  # of service, by the cells then held
     starts[1] += left[0] @ first
     starts[0] = 0
-    times, lost = np.zeros(buffer + 1), 0.0
+    times, full, lost = np.zeros(buffer + 1), np.zeros(states), 0.0
     times[0] = (left[0] @ idle).sum()
     for count, (chance, spell) in enumerate(zip(arrivals.sum(axis=2), spells, strict=True)):
         held = np.arange(buffer + 1) + count
-        times += np.bincount(np.minimum(held, buffer), starts @ spell)
+        times += np.bincount(np.minimum(held, buffer), starts @ spell.sum(axis=1))
+        full += starts[held >= buffer].sum(axis=0) @ spell
         lost += np.maximum(held - buffer, 0) @ (starts @ chance)
     waiting = float(times[1:] @ np.arange(buffer))
+    found = np.append(left.sum(axis=1), 0)
     return Queue(
-        lost / (1 + lost), waiting / capacity, times / times.sum(), np.append(left.sum(axis=1), 0)
+        lost / (1 + lost), waiting / capacity, times / times.sum(), found, full / times.sum()
     )
 
 
@@ -98,7 +101,7 @@ def least_capacity(
 
 
 def _in_one_cell_time(flows: Array, rates: Array) -> tuple[Array, Array]:
-    """By count of arrivals: the chance of each change of phase, and the time spent at that count.
+    """By count of arrivals: the chance of each change of phase, and the time spent at it in each.
 
     Both come from uniformisation, whose terms are all positive.
     """
@@ -107,11 +110,11 @@ def _in_one_cell_time(flows: Array, rates: Array) -> tuple[Array, Array]:
     quiet = (flows + np.diag(pace - events)) / pace
     after = np.zeros((most + 1, *flows.shape))
     after[0] = np.eye(len(rates))
-    arrivals, spells = np.zeros_like(after), np.zeros(after.shape[:2])
+    arrivals, spells = np.zeros_like(after), np.zeros_like(after)
     for step in range(_steps(pace, most)):
         live = after[: step + 2]
         arrivals[: step + 2] += math.exp(step * math.log(pace) - pace - gammaln(step + 1)) * live
-        spells[: step + 2] += pdtrc(step, pace) / pace * live.sum(axis=2)
+        spells[: step + 2] += pdtrc(step, pace) / pace * live
         counted = live[:-1] * (rates / pace)
         live[:] = live @ quiet
         live[1:] += counted

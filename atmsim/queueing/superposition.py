@@ -13,17 +13,11 @@ from atmsim.sources.markov import MarkovSource
 Copies = Sequence[tuple[MarkovSource, int]]
 
 
-def _lasting(source: MarkovSource) -> tuple[Array, Array]:
-    generator, rates = source.matrices()
-    kept = np.array(source.time_shares) > 0
-    return generator[np.ix_(kept, kept)], rates[kept]
-
-
 def size(copies: Copies) -> tuple[int, float, float]:
     """The states of the sum (capped at a million), and its most cells and most events a second."""
     states, cells, events = 1, 0.0, 0.0
     for source, count in copies:
-        generator, rates = _lasting(source)
+        generator, rates = source.lasting()
         states = min(states * math.comb(count + len(rates) - 1, len(rates) - 1), 10**6)
         cells += count * rates.max()
         events += count * (rates - generator.diagonal()).max()
@@ -31,12 +25,12 @@ def size(copies: Copies) -> tuple[int, float, float]:
 
 
 def superpose(copies: Copies) -> tuple[Array, Array]:
-    """The generator and rates of the sum."""
-    generator, rates = np.zeros((1, 1)), np.zeros(1)
+    """The generator of the sum, and a row for each source with its copies' rate in each state."""
+    generator, rates = np.zeros((1, 1)), np.zeros((0, 1))
     for source, count in copies:
-        more, more_rates = _lumped(*_lasting(source), count)
-        generator = np.kron(generator, np.eye(len(more))) + np.kron(np.eye(len(rates)), more)
-        rates = np.add.outer(rates, more_rates).ravel()
+        more, more_rates = _lumped(*source.lasting(), count)
+        rates = np.vstack([rates.repeat(len(more), axis=1), np.tile(more_rates, len(generator))])
+        generator = np.kron(generator, np.eye(len(more))) + np.kron(np.eye(len(generator)), more)
     return generator, rates
 
 

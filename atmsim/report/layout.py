@@ -16,9 +16,11 @@ from atmsim.report.sheets import (
     rare,
     show,
     show_ratio,
+    show_target,
+    solved_loss,
     table_sheet,
 )
-from atmsim.units import show_bit_rate, show_time
+from atmsim.units import show_bit_rate, show_line, show_time
 
 Tables = Mapping[str, Rows]
 
@@ -87,11 +89,13 @@ _SOLVE: dict[str, Columns] = {
     "ports": {
         "port": "port",
         "load": "load",
-        "loss ratio": lambda row: show_ratio(row["clr"], 4),
+        "loss ratio": solved_loss,
         "method": "method",
         "mean wait": "mean_wait_s",
         "how": "note",
     },
+    "connections": {"connection": "name", "loss ratio": solved_loss, "method": "method"},
+    "classes": {"class": "category", "loss ratio": solved_loss, "method": "method"},
     "calls": {
         "calls": "name",
         "erlangs": "offered_erlangs",
@@ -132,28 +136,63 @@ def _run(facts: Row, tables: Tables) -> Layout:
 
 
 def _solve(facts: Row, tables: Tables) -> Layout:
-    return Layout(facts["name"], _sheets(tables, _SOLVE), [])
+    shown = dict(tables)
+    for name in "ports", "connections":
+        shown[name] = sorted(tables[name], key=lambda row: -row["clr"] if row["method"] else 0)
+    # Leave out tables that would only repeat another.
+    if len(tables["connections"]) == len(tables["ports"]) == 1:
+        del shown["connections"]
+    if not 1 < len(tables["classes"]) < len(tables["connections"]):
+        del shown["classes"]
+    if not any(row["method"] for row in tables["connections"]):
+        shown["connections"] = shown["classes"] = []
+    sampled = any(row["method"] == "sampled" for row in tables["ports"])
+    notes = ["A sampled loss has its 95% interval in brackets."] * sampled
+    return Layout(facts["name"], _sheets(shown, _SOLVE), notes)
+
+
+def _amount(facts: Row, value: float | None) -> str | None:
+    if value is None or not facts["bit_rate"]:
+        return None if value is None else f"{value:,}"
+    return f"{show_bit_rate(value)} ({value:,.6g} cell/s)"
+
+
+def _answer(facts: Row) -> str:
+    """The plan for one link, as a sentence."""
+    if "unknown" not in facts:
+        return f"{facts['name']}: {facts['key']} = {_amount(facts, facts['value'])}"
+    one, link, cells = facts["copies"] == 1, show_line(facts["link"]), f"{facts['buffer']:,} cells"
+    copies = f"{facts['copies']:,} cop{'y' if one else 'ies'} of {facts['name']}"
+    fit, need = (verb + "s" * one for verb in ("fit", "need"))
+    answer = {
+        "copies": f"{copies} {fit} on {link} with a buffer of {cells}",
+        "link": f"{copies} {need} {link} with a buffer of {cells}",
+        "buffer": f"{copies} {need} a buffer of {cells} on {link}",
+    }[facts["unknown"]]
+    doubt = any("too short" in warning for warning in facts["warnings"])
+    return (
+        f"{answer}, at a loss of at most {show_target(facts['target_clr'])}."
+        + " But the trace is too short to rely on that; see the warning." * doubt
+    )
 
 
 def _plan(facts: Row, tables: Tables) -> Layout:
-    def amount(value: float | None) -> str | None:
-        if value is None or not facts["bit_rate"]:
-            return None if value is None else f"{value:,}"
-        return f"{show_bit_rate(value)} ({value:,.6g} cell/s)"
-
+    alone, gain = "unknown" in facts, facts["multiplexing_gain"]
+    halves = [_amount(facts, row["value"]) or "no answer" for row in tables["halves"]]
     answer = {
-        "clr": facts["clr"],
+        "loss there" + " (95%)" * (facts["method"] == "sampled"): solved_loss(facts),
+        f"worst {facts['per']}": None if alone else facts["worst"] or None,
         "method": f"{facts['method']}: {facts['note']}",
-        "target_clr": facts["target_clr"],
+        "target_clr": None if alone else facts["target_clr"],
         "max_wait_s": facts["max_wait_s"],
-        "peak_allocation": amount(facts["peak_allocation"]),
-        "mean_allocation": amount(facts["mean_allocation"]),
-        "gain over peak rates": facts["multiplexing_gain"]
-        and f"{facts['multiplexing_gain']:.2f} times",
+        "peak_allocation": _amount(facts, facts["peak_allocation"]),
+        "mean_allocation": _amount(facts, facts["mean_allocation"]),
+        "gain over peak rates": f"{gain:.2f} times" if gain else None,
+        "by each half of the trace": " and ".join(halves) or None,
+        "read as": facts.get("reading") or None,
     }
     region = [table_sheet("region", tables["region"])] if tables["region"] else []
-    headline = f"{facts['name']}: {facts['key']} = {amount(facts['value'])}"
-    return Layout(headline, [fact_sheet(answer), *region], [])
+    return Layout(_answer(facts), [fact_sheet(answer), *region], [])
 
 
 def _sweep(facts: Row, tables: Tables) -> Layout:
@@ -176,7 +215,7 @@ def _sweep(facts: Row, tables: Tables) -> Layout:
             *(
                 ("loss ratio (95%)", _LOSS["loss ratio (95%)"])
                 if simulated
-                else ("loss ratio", "clr")
+                else ("loss ratio", solved_loss)
             ),
         ),
         ("method", "method", "method"),

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Mapping
+from decimal import ROUND_UP, Context
 from typing import Any, NamedTuple
 
 from atmsim.errors import printable
@@ -39,7 +40,8 @@ class Sheet(NamedTuple):
     def numeric(self) -> list[bool]:
         """For each column, whether it is set to the right."""
         return [
-            bool(self.headings) and all(re.match(r"-?\d|-$|none in|$", cell) for cell in column)
+            bool(self.headings)
+            and all(re.match(r"-?\d|-$|none in|at most|$", cell) for cell in column)
             for column in zip(*self.lines, strict=True)
         ]
 
@@ -72,6 +74,22 @@ def show_ratio(value: float, decimals: int = 2) -> str:
     if not value or math.isnan(value):
         return "-" if value else "0"
     return f"{value:.{decimals}e}".replace("e-0", "e-").replace("e+00", "")
+
+
+def show_target(value: float) -> str:
+    return re.sub(r"\.?0*e", "e", show_ratio(value, 5))
+
+
+def solved_loss(row: Row) -> str:
+    """With as many digits as its method can tell."""
+    value, method = row.get("clr", math.nan), row.get("method")
+    if method == "bound":
+        rounded_up = Context(prec=3, rounding=ROUND_UP).create_decimal(repr(float(value)))
+        return f"at most {show_ratio(float(rounded_up))}"
+    if method == "exact" or not row.get("clr_high", 0) > value:
+        return show_ratio(value, 4)
+    low, high = (show_ratio(row[end]) for end in ("clr_low", "clr_high"))
+    return f"{show_ratio(value)} ({low} to {high})"
 
 
 def label(key: str) -> str:

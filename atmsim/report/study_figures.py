@@ -20,6 +20,7 @@ _SWEPT = [
     ("Load at the worst port", "points", "utilization", "utilization", ""),
     ("Mean wait at the worst port", "points", "mean_wait_s", "seconds", "y"),
 ]
+_UNKNOWNS = {"copies": "copies", "link": "link rate", "buffer": "buffer (cells)"}
 
 
 def _numbers(key: str, values: list[Any]) -> tuple[list[float] | None, str]:
@@ -107,27 +108,55 @@ def _curve(axes: Axes, x: Any, rows: Rows, column: str, line: str, colour: str, 
 def plan_figures(facts: Mapping[str, Any], tables: Mapping[str, Rows]) -> dict[str, Figure]:
     figures: dict[str, Figure] = {}
     factor, unit = (CELL_BITS / 1e6, " (Mbit/s)") if facts["bit_rate"] else (1, "")
-    with chart(figures, "Loss at the values tried", facts["key"] + unit, "loss ratio", "y") as axes:
-        shown = [row for row in tables["trials"] if row["clr"] > facts["target_clr"] * 1e-8]
-        axes.plot([row["value"] * factor for row in shown], [row["clr"] for row in shown], "o-")
-        _target_line(axes, facts["target_clr"])
-        marks = {
-            "answer": "value",
-            "by peak rate": "peak_allocation",
-            "by mean rate": "mean_allocation",
-        }
-        for (name, key), colour in zip(marks.items(), COLOURS[1:], strict=False):
-            if facts[key] is not None:
-                axes.axvline(
-                    facts[key] * factor,
-                    color=colour,
-                    linestyle="-" if key == "value" else ":",
+    across = _UNKNOWNS.get(facts.get("unknown", ""), facts["key"]) + unit
+    marks = {
+        "answer": "value",
+        "by peak rate": "peak_allocation",
+        "by mean rate": "mean_allocation",
+    }
+    rows = [
+        row
+        for row in tables["curve"] or tables["trials"]
+        if row["clr"] > facts["target_clr"] * 1e-8
+    ]
+    places = [row["value"] for row in rows] + [facts[key] for key in marks.values() if facts[key]]
+    wide = bool(facts["bit_rate"]) and max(places) > 8 * min(places)
+    with chart(figures, "Loss at the values tried", across, "loss ratio", "y" + "x" * wide) as axes:
+        for bounded, name in (False, "loss"), (True, "upper bound"):
+            some = [row for row in rows if (row["method"] == "bound") == bounded]
+            x = np.array([row["value"] * factor for row in some])
+            if some and bounded:
+                axes.plot(
+                    x,
+                    [row["clr"] for row in some],
+                    "v",
+                    color=COLOURS[0],
+                    fillstyle="none",
                     label=name,
                 )
+            elif some:
+                spread = any(row["clr_high"] > row["clr"] for row in some)
+                _curve(
+                    axes, x, some, "clr", "-", COLOURS[0], name + ", with its 95% interval" * spread
+                )
+        _target_line(axes, facts["target_clr"])
+        for (name, key), colour in zip(marks.items(), COLOURS[1:], strict=False):
+            if facts[key] is not None:
+                style = "-" if key == "value" else ":"
+                axes.axvline(facts[key] * factor, color=colour, linestyle=style, label=name)
+        halves = [row["value"] * factor for row in tables["halves"] if row["value"] is not None]
+        if halves:
+            axes.axvspan(
+                min(halves),
+                max(halves),
+                color=COLOURS[1],
+                alpha=0.12,
+                label="between the trace's halves",
+            )
     if region := tables.get("region"):
         second, first = list(region[0])[:2]
         with chart(figures, "Admissible region", second, first) as axes:
-            x = [row[second] for row in region]
+            x = np.array([row[second] for row in region])
             axes.fill_between(
                 x, [row[first] for row in region], alpha=0.3, label="meets the target"
             )

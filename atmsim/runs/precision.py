@@ -1,15 +1,13 @@
 """Adding replications until a run is precise enough."""
 
-import contextlib
 import math
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
 from atmsim import limits
-from atmsim.errors import InputError
 from atmsim.execution.findings import Findings
 from atmsim.execution.workers import Workers
 from atmsim.network.blueprint import Blueprint
@@ -17,24 +15,13 @@ from atmsim.network.simulation import Progress
 from atmsim.runs.intervals import proportion
 from atmsim.runs.pooling import Pool
 from atmsim.runs.replicating import findings, outcomes
-from atmsim.schema import Count, Table
+from atmsim.schema import Count, HalfWidth, Table
 
 _FEWEST = 10  # replications with a loss; fewer might agree by luck and stop the run early
 
 
-def _share(value: Any) -> float:
-    with contextlib.suppress(ValueError):
-        if (
-            1e-4
-            <= (share := float(str(value).rstrip("% ")) / (100 if "%" in str(value) else 1))
-            < 1
-        ):
-            return share
-    raise InputError("must be from 0.01% to 99%. Write it as --precision 10%.")
-
-
 class Precision(Table):
-    precision: Annotated[float, BeforeValidator(_share)]
+    precision: HalfWidth
     max_replications: Annotated[Count, Field(ge=2, le=limits.REPLICATIONS)] = 1000
 
 

@@ -8,7 +8,17 @@ from pydantic import Field, model_validator
 from atmsim import limits
 from atmsim.admission.contracts import Category, Contract
 from atmsim.errors import InputError
-from atmsim.schema import Count, Name, PositiveTime, Rate, RateWithUnit, Table, Time, Whole
+from atmsim.schema import (
+    Count,
+    LossTarget,
+    Name,
+    PositiveTime,
+    Rate,
+    RateWithUnit,
+    Table,
+    Time,
+    Whole,
+)
 from atmsim.sources.laws import LawOrName
 
 Buffer = Annotated[Count, Field(le=limits.BUFFER)]
@@ -65,6 +75,7 @@ class Traffic(Table):
     shape: bool = False
     shape_limit: Annotated[Time, Field(le=limits.DAY)] = 10.0
     packet: Annotated[Count, Field(le=65_535)] | None = None  # bytes
+    target_clr: LossTarget | None = None
 
     @model_validator(mode="after")
     def _check_enforcement(self) -> Self:

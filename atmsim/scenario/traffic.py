@@ -22,7 +22,8 @@ from atmsim.traces.trace import aal5_cells
 def demand_of(
     name: str, table: Traffic, source: Source | None, contract: Contract | None
 ) -> Demand:
-    return Demand(name, source, contract, enforced=table.police == "discard" or table.shape)
+    enforced = table.police == "discard" or table.shape
+    return Demand(name, source, contract, enforced, table.target_clr)
 
 
 def entry_of(table: Traffic) -> Entry:

@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Generator, Iterator
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,6 +16,8 @@ from atmsim.randomness import stream_key
 from atmsim.schema import Table
 from atmsim.sources.emitter import ALONE, STATE_MARK_BITS, Emitter, Engine
 from atmsim.sources.envelope import Envelope
+from atmsim.sources.fit_record import FitRecord
+from atmsim.sources.twists.base import Twist
 from atmsim.units import NANOSECONDS, NEVER, PICOSECONDS, parse_time, to_ticks
 
 # A step of time is short enough that even with all copies at their busiest it has no more events.
@@ -69,6 +72,28 @@ class Source(Table):
     def envelope(self) -> Envelope | None:
         """The source as bounds on loss see it, if they can. Cache it: it is a key of theirs."""
         return None
+
+    @property
+    def twist(self) -> Twist | None:
+        """How to draw its rare paths. Without one, they are picked from a long sample. Cache it."""
+        return None
+
+    @property
+    def keeps_step(self) -> bool:
+        """Whether copies share their timing, and so are not independent."""
+        return False
+
+    @property
+    def starts_stationary(self) -> bool:
+        return True
+
+    @cached_property
+    def fit_record(self) -> FitRecord | None:
+        """Of a fitted model. It is no key, and takes no part in comparisons."""
+        return None
+
+    def remember_fit(self, table: Any) -> None:
+        vars(self)["fit_record"] = FitRecord.of(table)
 
     @abstractmethod
     def engine(self, per_second: int) -> Engine:

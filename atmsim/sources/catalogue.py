@@ -60,9 +60,11 @@ def load_model(path: PathLike, changes: Mapping[str, Any] | None = None) -> Sour
     table = read_toml(path)
     with located(file=path):
         check_format(table.pop("format", FORMAT))
-        table.pop("fit", None)
+        record = table.pop("fit", None)
         if "model" not in table:
             scenario = f" To use a scenario's source, write {Path(path).name}:NAME."
             cure = scenario if "sources" in table else f" {suggest('', MODELS)}"
             raise InputError(f"this key is missing.{cure}", "model")
-        return make_source({**in_folder(table, Path(path).parent), **(changes or {})})
+        source = make_source({**in_folder(table, Path(path).parent), **(changes or {})})
+        source.remember_fit(record)
+        return source

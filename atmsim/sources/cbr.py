@@ -11,6 +11,7 @@ from atmsim.schema import PositiveRate, Time
 from atmsim.sources.base import Source
 from atmsim.sources.emitter import CELL, Cursor, Engine, Event, Window, advance_copies, after
 from atmsim.sources.envelope import Bucket, Envelope
+from atmsim.sources.twists.shifted import PeriodicTwist
 from atmsim.units import spacing_ticks, to_ticks
 
 
@@ -34,6 +35,14 @@ class CBR(Source):
         """Copies with one given phase are not independent, as bounds take them to be."""
         steady = Envelope(np.zeros((1, 1)), np.array([self.rate]), "even", (Bucket(self.rate, 1),))
         return steady if self.phase is None else None
+
+    @cached_property
+    def twist(self) -> PeriodicTwist:
+        return PeriodicTwist.of(spacing_ticks(self.rate))
+
+    @property
+    def keeps_step(self) -> bool:
+        return self.phase is not None
 
     def engine(self, per_second: int) -> Engine:
         phase = -1 if self.phase is None else to_ticks(self.phase, per_second)

@@ -61,6 +61,10 @@ class Gaps(Source):
             return sum(self._head) if len(self._head) < _SAMPLE else math.inf
         return float(np.sum(self.gaps))
 
+    @property
+    def starts_stationary(self) -> bool:
+        return False
+
     def check_copies(self, copies: float) -> None:
         if copies > 1 and not callable(self.gaps):
             raise InputError(

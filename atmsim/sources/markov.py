@@ -25,6 +25,7 @@ from atmsim.sources.emitter import (
     later,
 )
 from atmsim.sources.envelope import Envelope
+from atmsim.sources.twists.markov import MOST_STATES, MarkovTwist
 
 Rates = Annotated[tuple[Rate, ...], FromArray]
 Row = Annotated[tuple[Number, ...], FromArray]
@@ -67,6 +68,16 @@ class MarkovSource(Source):
     @cached_property
     def envelope(self) -> Envelope:
         return Envelope(*self.matrices(), "poisson")
+
+    @cached_property
+    def twist(self) -> MarkovTwist | None:
+        return MarkovTwist(*self.lasting()) if len(self.time_shares) <= MOST_STATES else None
+
+    def lasting(self) -> tuple[Array, Array]:
+        """The matrices without the states that the chain only starts in."""
+        generator, rates = self.matrices()
+        kept = np.array(self.time_shares) > 0
+        return generator[np.ix_(kept, kept)], rates[kept]
 
     @property
     def is_poisson(self) -> bool:

@@ -14,7 +14,8 @@ from atmsim.sources import chains
 from atmsim.sources.base import Source
 from atmsim.sources.emitter import CELL, Cursor, Engine, Event, Window, advance_copies, after, later
 from atmsim.sources.envelope import Bucket, Envelope
-from atmsim.units import spacing_ticks
+from atmsim.sources.twists.onoff import OnOffTwist
+from atmsim.units import PICOSECONDS, spacing_ticks
 
 
 class OnOff(Source):
@@ -60,6 +61,11 @@ class OnOff(Source):
         return Envelope(
             generator, np.array([self.peak_rate, 0]), "even", (Bucket(self.peak_rate, 1),)
         )
+
+    @cached_property
+    def twist(self) -> OnOffTwist:
+        gap = spacing_ticks(self.peak_rate)
+        return OnOffTwist(gap, self.gap / self.mean_on, self.mean_off * PICOSECONDS)
 
     def details(self) -> dict[str, Any]:
         return {"activity": self.activity, "mean_burst_cells": self.mean_on / self.gap}

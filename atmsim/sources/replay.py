@@ -1,6 +1,7 @@
 """A measured trace as a source."""
 
 import math
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +22,12 @@ from atmsim.sources.emitter import (
     advance_copies,
     after,
 )
+from atmsim.sources.twists.shifted import ShiftedTwist
 from atmsim.traces.options import ReadOptions
 from atmsim.traces.reading import read_trace
-from atmsim.traces.trace import Trace
+from atmsim.traces.trace import Bursts, Trace
 from atmsim.trains import PACKET_END
-from atmsim.units import NEVER
+from atmsim.units import NEVER, PICOSECONDS
 
 
 class Replay(Source, ReadOptions):
@@ -75,6 +77,21 @@ class Replay(Source, ReadOptions):
     @property
     def has_packets(self) -> bool:
         return self._loaded.has_packets
+
+    @cached_property
+    def twist(self) -> ShiftedTwist | None:
+        trace = self._loaded
+        if trace.per_second != PICOSECONDS or trace.period > NEVER // 4:
+            return None
+        starts, cells, spacings = trace.bursts
+        bursts = Bursts(
+            np.array(starts, np.int64), np.array(cells, np.int64), np.array(spacings, float)
+        )
+        return ShiftedTwist(trace.digest, bursts, trace.period, trace.has_packets, bool(trace.step))
+
+    @property
+    def keeps_step(self) -> bool:
+        return self.aligned
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | ({} if self.file else {"trace": self._loaded.name})

@@ -1,7 +1,7 @@
 """Self-similar traffic: a rate that follows fractional Gaussian noise."""
 
 import math
-from functools import cache
+from functools import cache, cached_property
 from statistics import NormalDist
 from typing import Annotated, Any, Self
 
@@ -23,6 +23,7 @@ from atmsim.sources.emitter import (
     advance_copies,
     after,
 )
+from atmsim.sources.twists.gaussian import GaussianTwist
 from atmsim.units import to_ticks
 
 _DECAYS = np.geomspace(1e-11, 6, 28)  # per step, of the autoregressions that make up the noise
@@ -73,6 +74,13 @@ class SelfSimilar(Source):
     def noise_deviation(self) -> float:
         """The deviation of the rate before its negative part is cut off."""
         return self._level_and_scale()[1]
+
+    @cached_property
+    def twist(self) -> GaussianTwist:
+        return GaussianTwist(
+            self.rate, self.deviation, *self._level_and_scale(), self.hurst,
+            max(to_ticks(self.step), 1), noise_recipe(self.hurst),
+        )  # fmt: skip
 
     def details(self) -> dict[str, Any]:
         level, scale = self._level_and_scale()

@@ -17,7 +17,8 @@ from atmsim.sources.emitter import Engine
 from atmsim.sources.envelope import Bucket, Envelope
 from atmsim.sources.laws import Law, LawOrName
 from atmsim.sources.markov import Row
-from atmsim.units import parse_time
+from atmsim.sources.twists.three_level import MOST_STATES, ThreeLevelTwist
+from atmsim.units import PICOSECONDS, parse_time, to_ticks
 
 Level = Literal["generation", "synchronisation", "adaptation"]
 
@@ -160,6 +161,36 @@ class ThreeLevel(Source):
             return None
         least = max(self.time_unit or 0, self.min_gap or 0)
         return Envelope(*self.matrices(), "poisson", (Bucket(1 / least, 1),) if least else ())
+
+    @cached_property
+    def twist(self) -> ThreeLevelTwist | None:
+        """None where the later stages hold events back, as they then undo a twist of the first."""
+        gaps = self._per_state(self.mean_gap)
+        laws = [
+            law.law if gap else "constant" for law, gap in zip(self.laws("gap"), gaps, strict=True)
+        ]
+        poisson = np.array(laws) == "exponential"
+        least = max(self.time_unit or 0, self.min_gap or 0)
+        held_back = (self.state_rates * least > np.where(poisson, 0.5, 1 + 1e-9)).any()
+        if (
+            held_back
+            or self.start
+            or len(laws) > MOST_STATES
+            or set(laws) - {"exponential", "constant"}
+        ):
+            return None
+        return ThreeLevelTwist(
+            repr(self.given()), self.engine(PICOSECONDS), np.array(self.transitions),
+            self.time_shares, self.state_rates, poisson, to_ticks(least),
+        )  # fmt: skip
+
+    @property
+    def keeps_step(self) -> bool:
+        return self.start is not None
+
+    @property
+    def starts_stationary(self) -> bool:
+        return self.twist is not None or not (self.start or self.time_unit or self.min_gap)
 
     def burst_rate(self, window: float | str) -> float:
         """Equations 13 to 16: the highest mean rate over a window, on any possible path."""

@@ -158,6 +158,14 @@ class Trace:
         ticks = self.ticks[first:last] - self.ticks[first]
         return replace(self, ticks=ticks, record_cells=cells, sizes=sizes, flows=())
 
+    def halves(self) -> tuple["Trace", ...]:
+        """The first and the second half of its time; none if either would hold next to nothing."""
+        middle = int(self.ticks.searchsorted(self.period // 2))
+        if not 1 < middle < self.records - 1:
+            return ()
+        halves = self.part(0, middle), self.part(middle, self.records)
+        return halves if all(half.cells for half in halves) else ()
+
     def summary(self) -> dict[str, Any]:
         return {
             "reading": self.reading,

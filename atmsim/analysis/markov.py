@@ -1,0 +1,44 @@
+"""The exact solution, for Markov sources that come straight to a plain port."""
+
+from collections import Counter
+
+from atmsim.analysis.question import Declined, Question, Share, Solution
+from atmsim.queueing import mmpp_queue, superposition
+from atmsim.sources.markov import MarkovSource
+
+_MOST_OPERATIONS = 1.5e11  # some seconds
+_MOST_BYTES = 8e8
+
+
+def solve(question: Question) -> Solution | Declined:
+    port, counts = question.port, Counter[MarkovSource]()
+    if port.discipline or question.feeders != {None}:
+        return Declined()
+    for flow in question.flows:
+        if not isinstance(flow.source, MarkovSource) or flow.demand.enforced or flow.calls:
+            return Declined()
+        counts[flow.source] += flow.count
+    copies = list(counts.items())
+    states, cells, events = superposition.size(copies)
+    operations, memory = mmpp_queue.cost(states, cells / port.rate, events / port.rate, port.buffer)
+    if operations > _MOST_OPERATIONS or memory > _MOST_BYTES or question.excess > 0.99:
+        return Declined()
+    generator, rates = superposition.superpose(copies)
+    queue = mmpp_queue.solve_queue(generator, rates.sum(axis=0), port.rate, port.buffer)
+    # A source's cells are Poisson within a phase, so they see the buffer as time does.
+    lost = dict(zip(counts, rates @ queue.full_shares, strict=True))
+    own = {
+        source: Share.exact(float(lost[source] / (n * source.mean_rate))) for source, n in copies
+    }
+    wait = int(min(question.longest_wait * port.rate, port.buffer - 1))  # in cell times
+    late = float(queue.arrival_shares[wait + 1 :].sum())
+    note = f"MMPP/D/1/K of {states} state{'s' * (states > 1)}"
+    return Solution(
+        Share.exact(float(queue.loss)),
+        note + "; the loss is under 1e-140" * int(queue.loss < 1e-140),
+        {flow.name: own[flow.source] for flow in question.flows},  # type: ignore[index]
+        # Only whole cell times are told apart, so a limit between two is taken as the shorter.
+        Share.exact(late),
+        float(queue.mean_wait),
+        queue,
+    )

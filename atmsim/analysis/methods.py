@@ -1,0 +1,48 @@
+"""The methods of solving a port, in the order in which they are tried."""
+
+from collections.abc import Callable
+from typing import Literal
+
+from atmsim.analysis import bound, lossless, markov, sampled
+from atmsim.analysis.question import Declined, Question, Solution
+
+By = Literal["solver", "sampling", "bound"]
+
+# Each method, and the choices of `by` that use it.
+METHODS: list[tuple[Callable[[Question], Solution | Declined], tuple[By, ...]]] = [
+    (markov.solve, ("solver",)),
+    (lossless.solve, ("solver", "sampling", "bound")),
+    (sampled.solve, ("solver", "sampling")),
+    (bound.solve, ("solver", "sampling", "bound")),
+]
+
+
+def solve_port(question: Question, by: By) -> Solution | Declined:
+    """The first answer. If sampling was tried and gave none, the answer says why."""
+    reasons: list[str] = []
+    for method in (method for method, choices in METHODS if by in choices):
+        found = method(question)
+        if isinstance(found, Solution):
+            return _qualified(found, question, reasons)
+        reasons += [found.reason] * bool(found.reason)
+    return Declined("; ".join(dict.fromkeys(reasons)))
+
+
+def _qualified(found: Solution, question: Question, reasons: list[str]) -> Solution:
+    name, warnings = question.port.name, list(found.warnings)
+    if reasons:
+        found = found._replace(note=f"{found.note}; not sampled, as {reasons[0]}")
+        warnings.append(
+            f"Sampling cannot be trusted at {name}: {reasons[0]}. It has the bound, which may lie "
+            "far above the loss."
+        )
+    if question.excess:
+        if found.loss.method == "bound":
+            found = found._replace(
+                loss=found.loss._replace(low=min(question.excess, found.loss.high))
+            )
+        warnings.append(
+            f"{name} is overloaded: more comes than it can send, so it loses at least "
+            f"{100 * question.excess:.3g}% of its cells with any buffer."
+        )
+    return found._replace(warnings=tuple(warnings))

@@ -1,0 +1,214 @@
+"""The loss at a port by importance sampling: of each queue, and of each connection in it."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+
+from atmsim.analysis import bound
+from atmsim.analysis.question import Declined, Question, Share, Solution, total
+from atmsim.sampling.catchment import Catchment
+from atmsim.sampling.levels import all_ways
+from atmsim.sampling.sampler import BUDGET, Goal, Sampler
+from atmsim.sampling.tally import Estimate
+from atmsim.sampling.upstream import survey_upstream
+from atmsim.sampling.ways import Event, direct_ways, least_exponent
+from atmsim.sources.replay import Replay
+from atmsim.sources.twists.base import Untrusted
+from atmsim.units import to_ticks
+
+_FEWEST_STRETCHES = 10
+_MOST_OWN_STUDIES = 12  # connections at one port that get samples of their own
+_LOSS_IN_OVERFLOW = 1 / 30  # roughly, the loss ratio over the Chernoff value
+
+
+def solve(question: Question) -> Solution | Declined:
+    bounded = bound.solve(question)
+    if question.excess and isinstance(bounded, Solution) and math.isinf(question.longest_wait):
+        settled = bounded.loss.high < question.excess * (1 + question.precision / 2)
+        if settled or question.excess > question.of_interest[1]:
+            return Declined()
+    try:
+        return _Study(question, bounded).solution()
+    except Untrusted as doubt:
+        return Declined(str(doubt))
+
+
+def guess(question: Question) -> float | None:
+    """The loss within a few orders of magnitude, in milliseconds. It guides a search."""
+    try:
+        catchment = Catchment.of(question.blueprint, question.place)
+        ways = [way for event in _queues(catchment) for way in all_ways(catchment, event)]
+    except Untrusted:
+        return None
+    return max(_LOSS_IN_OVERFLOW * math.exp(-least_exponent(ways)), question.excess)
+
+
+def _queues(catchment: Catchment) -> list[Event]:
+    """The cells of each of the port's queues, from the lowest class up."""
+    groups = defaultdict(list)
+    for number in catchment.passing():
+        groups[catchment.queue_of(number)].append(number)
+    return [Event(tuple(groups[queue])) for queue in sorted(groups, reverse=True)]
+
+
+def _share(cells: Estimate, rate: float) -> Share:
+    return Share("sampled", cells.value, *cells.interval).times(1 / rate)
+
+
+class _Study:
+    def __init__(self, question: Question, bounded: Solution | Declined) -> None:
+        self.question, self.catchment = question, Catchment.of(question.blueprint, question.place)
+        self.groups, self.upstream = self.catchment.groups, survey_upstream(self.catchment)
+        unknown = dict.fromkeys((flow.name for flow in question.flows), Share.bound(1.0))
+        self.bounded = (
+            bounded
+            if isinstance(bounded, Solution)
+            else Solution(Share.bound(1.0), "", unknown, Share.bound(1.0))
+        )
+        self.arriving = sum(
+            self.groups[number].mean_rate * self.upstream.surviving[number]
+            for number in self.catchment.passing()
+        )
+        self.samplers: list[Sampler] = []
+        self.doubts: list[str] = []
+        self.warnings: dict[str, None] = dict.fromkeys(self._in_step())
+
+    def solution(self) -> Solution:
+        events, flows = _queues(self.catchment), dict(self.bounded.flows)
+        parts: list[Share] = []
+        for event in events:
+            bounds = total(self._bound_of(n).times(self._part(n)) for n in event.groups)
+            so_far = sum(part.value for part in parts if part.method == "sampled")
+            matters = self.question.each_flow or bounds.high > so_far / 50
+            found = self._measure(event, so_far / 20) if bounds.high and matters else None
+            parts.append(_share(found[1], self.arriving) if found else bounds)
+            flows |= self._flows(*found) if found else {}
+        loss = total(parts)
+        if loss.method == "bound" and self.bounded.loss.high <= loss.high:
+            loss = self.bounded.loss
+        late = self._late(events).times(1 / max(1 - loss.value * (loss.method != "bound"), 1e-9))
+        if not self.samplers:
+            raise Untrusted(self.doubts[0] if self.doubts else "")
+        if "bound" in (loss.method, late.method) and self.doubts:
+            self.warnings[
+                f"Sampling cannot be trusted for some cells at {self.question.port.name}: "
+                f"{self.doubts[0]}. They have the bound."
+            ] = None
+        note = f"importance sampling, {sum(each.samples for each in self.samplers):,} samples"
+        if any(isinstance(group.flow.source, Replay) for group in self.groups):
+            note += ", with each copy of a trace shifted at random"
+        return Solution(loss, note, flows, late, self.bounded.mean_wait, None, tuple(self.warnings))
+
+    def _part(self, number: int) -> float:
+        return self.groups[number].mean_rate / self.arriving
+
+    def _bound_of(self, number: int) -> Share:
+        return min(
+            (self.bounded.flows[name] for name in self.groups[number].names), key=lambda s: s.high
+        )
+
+    def _measure(
+        self, event: Event, negligible: float = 0.0, budget: float = BUDGET
+    ) -> tuple[Sampler, Estimate] | None:
+        question = self.question
+        rate = self.arriving if event.focus is None else self.groups[event.focus].mean_rate
+        least, most = question.of_interest
+        least = max(least, 0.0 if question.each_flow else negligible)
+        done = len(self.samplers)
+        try:
+            sampler = Sampler(self.catchment, event, self.upstream.lags, question.workers)
+            found = sampler.measure(
+                Goal(question.precision, (least * rate, most * rate), budget),
+                lambda share: question.progress(1 - 0.3 ** (done + share)),
+            )
+        except Untrusted as doubt:
+            self.doubts.append(str(doubt))
+            return None
+        self.samplers.append(sampler)
+        low, high = found.interval
+        if event.focus is None:
+            self.warnings |= dict.fromkeys(self._few_stretches(sampler))
+            if found.half_width > question.precision and high > least * rate and low < most * rate:
+                self.warnings[
+                    f"Sampling at {question.port.name} reached its limit of work at "
+                    f"±{found.half_width:.0%}, short of ±{100 * question.precision:g}%."
+                ] = None
+        return sampler, found
+
+    def _flows(self, sampler: Sampler, whole: Estimate) -> dict[str, Share]:
+        """From the queue's samples; and from its own, for a group that those see too little of."""
+        event, shares, wanting = sampler.event, {}, {}
+        for number in event.groups:
+            rate, found = self.groups[number].mean_rate, sampler.estimate(number)
+            at_most = Share.bound(
+                min(self._bound_of(number).high, whole.interval[1] ** 2 / whole.value / rate)
+            )
+            if len(event.groups) == 1:
+                shares[number] = _share(whole, rate)
+                continue
+            rarity = self._exponent(event._replace(focus=number))
+            apart = rarity < self._exponent(event) - 2.5 and found.value < whole.value / 5
+            shares[number] = _share(found, rate) if found.trusted and not apart else at_most
+            if apart or not found.trusted or found.half_width > 1.5 * self.question.precision:
+                wanting[number] = rarity
+        chosen = sorted(wanting, key=wanting.__getitem__)[:_MOST_OWN_STUDIES]
+        for number in chosen if self.question.each_flow else ():
+            if own := self._measure(
+                event._replace(focus=number), budget=BUDGET / (1 + len(chosen))
+            ):
+                shares[number] = _share(own[1], self.groups[number].mean_rate)
+        return {
+            name: share for number, share in shares.items() for name in self.groups[number].names
+        }
+
+    def _exponent(self, event: Event) -> float:
+        try:
+            return least_exponent(direct_ways(self.catchment, event))
+        except Untrusted:
+            return 0.0
+
+    def _late(self, events: list[Event]) -> Share:
+        if self.bounded.late.method == "exact" or math.isinf(self.question.longest_wait):
+            return self.bounded.late if self.bounded.late.method == "exact" else Share.exact(0.0)
+        parts, wait = [], to_ticks(self.question.longest_wait)
+        for event in events:
+            if self._never_late(event, wait):
+                continue
+            if not (found := self._measure(event._replace(wait=wait))):
+                return self.bounded.late
+            parts.append(_share(found[1], self.arriving))
+        return total(parts)
+
+    def _never_late(self, event: Event, wait: int) -> bool:
+        """Whether the queue is served ahead of all others, and is too short to wait so long in."""
+        port, queue = self.catchment.port, self.catchment.queue_of(event.groups[0])
+        rules = port.discipline
+        first = queue == min(map(self.catchment.queue_of, self.catchment.passing()))
+        return bool(
+            rules
+            and rules.scheduler == "priority"
+            and first
+            and rules.limits[queue] * port.cell_ticks <= wait
+        )
+
+    def _few_stretches(self, sampler: Sampler) -> Iterator[str]:
+        for name, stretches in sampler.fewest_stretches().items():
+            if stretches < _FEWEST_STRETCHES:
+                yield (
+                    f"{name} is too short for this question: the loss at "
+                    f"{self.question.port.name} rests on a few of its stretches. Copies can be no "
+                    "burstier than their trace, so real traffic may lose far more. Measure for "
+                    "longer."
+                )
+
+    def _in_step(self) -> Iterator[str]:
+        names = {name for group in self.groups for name in group.names}
+        flows = [flow for flow in self.question.blueprint.flows if flow.name in names]
+        uses = Counter(
+            flow.source.loaded.digest for flow in flows if isinstance(flow.source, Replay)
+        )
+        if max(uses.values(), default=0) > 1:
+            yield (
+                "Connections that replay one trace are taken as shifted at random here, whereas a "
+                "run starts the first copy of each at the same instant."
+            )

@@ -1,0 +1,99 @@
+"""One task's samples: what each lost, and all that is needed to weigh it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from atmsim.kernels import Array
+from atmsim.network.ledger import LOST
+from atmsim.network.simulation import Progress
+from atmsim.randomness import stream_key
+from atmsim.sampling.catchment import Catchment
+from atmsim.sampling.levels import Level
+from atmsim.sampling.ways import Event
+from atmsim.sampling.windows import Drawn, Windows
+from atmsim.trains import (
+    CIRCUIT_MASK,
+    CIRCUIT_SHIFT,
+    FLOW_SHIFT,
+    PACKET_END,
+    PACKET_START,
+    SERIAL_MASK,
+    SERIAL_SHIFT,
+)
+
+
+class Batch(NamedTuple):
+    """A score is the sum of slope times cells. Only samples that counted some cell are listed."""
+
+    drawn: Array  # samples, by component
+    summed_scales: Array  # by component, of each sample's own score plus its log weight
+    components: Array
+    scales: Array
+    scores: Array  # under every component
+    cells: Array  # by group of the event
+    long_sample_cells: int
+
+
+def draw_batch(
+    catchment: Catchment, event: Event, level: Level, drawn: Array, key: int, progress: Progress
+) -> Batch:
+    windows = Windows(catchment, level, key)
+    slopes = windows.slopes.reshape(len(drawn), -1)
+    summed, parts = np.zeros(len(drawn)), []
+    for component in np.flatnonzero(drawn).tolist():
+        for done in range(0, drawn[component], windows.most_at_once):
+            samples = int(min(windows.most_at_once, drawn[component] - done))
+            traffic = windows.draw(component, samples, stream_key(key, component, done))
+            cells = _counted(windows, traffic, event, level.history)
+            if level.shorter is not None:
+                cells -= _counted(windows, traffic, event, level.shorter)
+            counts, hits = traffic.counts.reshape(samples, -1), cells.any(axis=1)
+            # Plain sums, as those of a linear algebra library depend on its threads.
+            scales = traffic.log_weights + np.einsum("sb,b->s", counts, slopes[component])
+            scores = np.einsum("sb,kb->sk", counts[hits].astype(float), slopes)
+            summed[component] += scales.sum()
+            parts.append((np.full(len(scores), component), scales[hits], scores, cells[hits]))
+            progress((drawn[:component].sum() + done) / drawn.sum())
+    components, scales, scores, cells = map(np.concatenate, zip(*parts, strict=True))
+    return Batch(drawn, summed, components, scales, scores, cells, windows.long_sample_cells)
+
+
+def _counted(windows: Windows, traffic: Drawn, event: Event, history: int) -> Array:
+    """The cells lost or late in the stretch, by sample and group."""
+    port, groups = windows.catchment.port, windows.catchment.groups
+    train, due = windows.run(traffic, history)
+    if event.wait is None:
+        which = np.flatnonzero(due == LOST)
+    else:
+        which = np.flatnonzero(due - train.time > event.wait + port.hop_ticks)
+    times, tags, amounts = train.time[which], train.tag[which], np.ones(len(which))
+    if event.wait is not None:
+        # Later cells of other classes lengthen a wait, so it counts when it passes the limit.
+        times = times + event.wait * port.has_classes
+    elif port.discipline and port.discipline.packet_discard != "none":
+        packets = np.array([group.flow.has_packets for group in groups])[tags >> FLOW_SHIFT]
+        amounts[packets] = _cost_of_drops(tags[packets])
+    samples, within = np.divmod(times, windows.period)
+    inside = (within >= windows.zero - windows.level.stretch) & (within < windows.zero)
+    inside &= samples < len(traffic.log_weights)
+    places = (samples * len(groups) + (tags >> FLOW_SHIFT))[inside]
+    totals = np.bincount(places, amounts[inside], len(traffic.log_weights) * len(groups))
+    return totals.reshape(-1, len(groups))[:, event.groups]
+
+
+def _cost_of_drops(tags: Array) -> Array:
+    """Charge the first cell that is dropped of a packet with all that go with it.
+
+    The rest of a slow packet comes long after the overflow, which no tilt would then have made
+    likely. The last cell of a packet that has been cut gets in if there is room, so counts itself.
+    """
+    circuits = tags >> CIRCUIT_SHIFT & CIRCUIT_MASK
+    order = circuits.argsort(kind="stable")
+    tags, later = tags[order], tags[order] >> SERIAL_SHIFT & SERIAL_MASK
+    follows = (later < np.roll(later, 1)) | (later == SERIAL_MASK) & (tags & PACKET_START == 0)
+    first = ~follows | (np.diff(circuits[order], prepend=-1) != 0)
+    whole = (tags[first] & PACKET_START > 0)[first.cumsum() - 1]
+    costs = np.empty(len(tags))
+    costs[order] = first * (later + whole) + (tags & PACKET_END > 0) * ~whole
+    return costs

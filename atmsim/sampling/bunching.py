@@ -1,0 +1,154 @@
+"""The ways in which a queue upstream makes a port overflow, by bunching the cells that pass it.
+
+Cross traffic first holds the cells back for some wait w, and then falls quiet. What was sent over
+t + w then comes out within t.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from atmsim.sampling.catchment import Catchment
+from atmsim.sampling.exponents import Offer, exponents, nearest_span, offer, up_to_common
+from atmsim.sampling.ways import KEPT, Component, Event, Piece, Way, least_exponent, over_span
+from atmsim.sources.twists.base import FLAT, SECONDS, SLOPES, SPANS
+from atmsim.units import PICOSECONDS
+
+_MOST_WAITS, _MOST_SPANS = 24, 5
+_RISING = np.arange(FLAT, len(SLOPES), 3)  # the places of the slopes that are tried
+_FALLING = np.arange(FLAT, -1, -1)
+
+
+def bunching_ways(catchment: Catchment, event: Event, least: float) -> Iterator[Way]:
+    """A way for each port upstream that can matter beside a way whose exponent is `least`."""
+    port, queue = catchment.port, catchment.queue_of(event.groups[0])
+    depth = port.discipline.limits[queue] if port.discipline else port.buffer
+    if event.wait is not None:
+        depth = min(depth, int(event.wait / port.cell_ticks) + 1)
+    strict = port.discipline is not None and port.discipline.scheduler == "priority"
+    rivals = [n for n in catchment.passing() if not strict or catchment.queue_of(n) <= queue]
+    for place in range(1, len(catchment.network.ports)):
+        routes = {number: catchment.groups[number].flow.route for number in rivals}
+        through = [n for n, route in routes.items() if place in route[: route.index(0)]]
+        for held in _held_together(catchment, through, place):
+            local = [number for number in rivals if number not in held]
+            for way in _ways_at(catchment, place, held, local, depth, least):
+                least = min(least, least_exponent([way]))
+                yield way
+
+
+def _held_together(catchment: Catchment, through: list[int], place: int) -> list[list[int]]:
+    queues = dict.fromkeys(catchment.queue_of(number, place) for number in through)
+    return [[n for n in through if catchment.queue_of(n, place) == queue] for queue in queues]
+
+
+def _ways_at(
+    catchment: Catchment, place: int, held: list[int], local: list[int], depth: int, least: float
+) -> Iterator[Way]:
+    upstream, queue = catchment.network.ports[place], catchment.queue_of(held[0], place)
+    rules = upstream.discipline
+    cross = [number for number in catchment.passing(place) if number not in held]
+    beside = [number for number in cross if catchment.queue_of(number, place) == queue]
+    ahead = [
+        number
+        for number in cross
+        if number not in beside
+        and rules
+        and (rules.scheduler == "wrr" or catchment.queue_of(number, place) < queue)
+    ]
+    if not beside and not ahead:
+        return
+    flowing, others = offer(catchment, held, place), offer(catchment, local, 0)
+    crossing = offer(catchment, beside + ahead, place)
+    room = (rules.limits[queue] if rules else upstream.buffer) * upstream.cell_ticks
+    # A wait matters once it bunches a fair part of a buffer, even at the sources' mean rates.
+    rate = sum(catchment.groups[number].mean_rate for number in held)
+    waits = np.flatnonzero(rate * SECONDS > depth / 50)
+    # In one queue, the wait is built up before the cells come. A higher class overtakes them.
+    for overtaking in [False] * bool(beside) + [True] * bool(ahead):
+        builders = offer(catchment, ahead, place) if overtaking else flowing + crossing
+        built = []
+        for wait in (
+            waits[rate * SECONDS[waits] < 4 * depth + 4]
+            if overtaking
+            else waits[SPANS[waits] <= room]
+        ):
+            before = (
+                _hogging(builders, upstream.rate, wait)
+                if overtaking
+                else _backlog(builders, upstream.rate, wait)
+            )
+            if before.exponent > least + KEPT:
+                break
+            built.append((int(SPANS[wait]), before))
+        way: Way = []
+        rates = upstream.rate, catchment.port.rate
+        for wait_ticks, before in reversed(built[-_MOST_WAITS:]):
+            release = _release(flowing, crossing, others, *rates, depth, wait_ticks, overtaking)
+            if min(each.exponent for each in release) > min(least, least_exponent([way])) + KEPT:
+                break  # shorter waits would need still more of the sources themselves
+            way += [_joined(before, c, c.span if overtaking else c.reach) for c in release]
+        best = least_exponent([way])
+        if best <= least + KEPT:
+            yield [each for each in way if each.exponent <= min(best, least) + KEPT]
+
+
+def _backlog(builders: Offer, rate: float, wait: int) -> Component:
+    """The likeliest tilt that leaves this much work in a queue at time 0."""
+    values, places, _ = exponents(builders.log_moments, rate * (SECONDS + SECONDS[wait]))
+    return over_span(builders, at := int(up_to_common(values).argmin()), places[at], values[at])
+
+
+def _hogging(builders: Offer, rate: float, wait: int) -> Component:
+    """The likeliest tilt that keeps a line busy for at least this long, up to time 0."""
+    values, places, _ = exponents(builders.log_moments, rate * SECONDS)
+    return over_span(builders, wait, places[wait], values[wait])
+
+
+def _release(
+    flowing: Offer, crossing: Offer, others: Offer, upstream_rate: float, rate: float,
+    depth: int, wait: int, overtaking: bool,
+) -> list[Component]:  # fmt: skip
+    """The likeliest tilts under which the held cells all come out in a span, and overflow it.
+
+    Two things must hold at once, so there are two slopes: one for too many cells at the port, and
+    one against the cross traffic, for room on the line upstream.
+    """
+    found = []
+    rising, falling = SLOPES[_RISING][:, None], SLOPES[_FALLING]
+    middle = int(nearest_span(wait))
+    for span in range(max(middle - 20, 0), min(middle + 17, len(SPANS)), 2):
+        ticks = int(SPANS[span])
+        whole = int(nearest_span(ticks + wait))
+        stretch = (ticks + wait) / SPANS[whole]
+        quiet = crossing.log_moments[span] if overtaking else crossing.log_moments[whole] * stretch
+        own = np.minimum(flowing.log_moments[whole] * stretch, 1e100)
+        gains = (
+            rising * (rate * ticks / PICOSECONDS + depth) - others.log_moments[span, _RISING, None]
+            + falling * upstream_rate * ticks / PICOSECONDS - quiet[_FALLING]
+            - np.interp(rising + falling, SLOPES, own)
+        )  # fmt: skip
+        row, column = np.unravel_index(gains.argmax(), gains.shape)
+        up, down = float(rising[row, 0]), float(falling[column])
+        pieces: dict[int, tuple[Piece, ...]] = {
+            group: ((-ticks, 0, slope),)
+            for group, slope in others.slopes(span, int(_RISING[row])).items()
+        }
+        for group in crossing.ceilings:
+            pieces[group] = (*pieces.get(group, ()), (-ticks - wait * (not overtaking), 0, down))
+        pieces |= dict.fromkeys(flowing.ceilings, ((-ticks - wait, 0, up + down),))
+        found.append(Component(pieces, float(gains.max()), ticks, ticks + wait))
+    # Of the spans that do as well, the shortest matter: the buffer fills within them.
+    least = min(each.exponent for each in found)
+    return [each for each in found if each.exponent < least + 4][:_MOST_SPANS]
+
+
+def _joined(before: Component, after: Component, ticks: int) -> Component:
+    """One tilt that ends so long before time 0, and another."""
+    moved = before.earlier(dict.fromkeys(before.pieces, ticks))
+    pieces = {
+        group: moved.pieces.get(group, ()) + after.pieces.get(group, ())
+        for group in sorted({*moved.pieces, *after.pieces})
+    }
+    reach = max(before.reach + ticks, after.reach)
+    return Component(pieces, before.exponent + after.exponent, after.span, reach)

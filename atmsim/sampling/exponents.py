@@ -1,0 +1,101 @@
+"""How unlikely it is that a span brings more cells than a port can take, and the tilt for that.
+
+The exponent of a span t is the most, over slopes s, of s (C t + B) less the log of E exp(s A(t)):
+the many-sources rate of Courcoubetis and Weber. Here it only chooses tilts, so it may be rough.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from atmsim.kernels import Array
+from atmsim.sampling.catchment import Catchment
+from atmsim.sampling.traffic import Traffic
+from atmsim.sources.twists.base import FLAT, SECONDS, SLOPES
+
+ROWS = np.arange(len(SECONDS))
+COMMON = 0.25  # a span with a lower exponent overflows as a matter of course
+
+
+class Offer(NamedTuple):
+    """The cells that some groups bring in a span."""
+
+    log_moments: Array
+    ceilings: dict[int, Array]  # by group: for each span, the place of its highest useful slope
+
+    def __add__(self, other: "Offer") -> "Offer":  # type: ignore[override]
+        return Offer(self.log_moments + other.log_moments, self.ceilings | other.ceilings)
+
+    def capped(self, rate: float) -> "Offer":
+        """As they come through a link of this rate: tilting them past it would gain nothing."""
+        most = rate * SECONDS + 1
+        _, tops, unknown = exponents(self.log_moments, most)
+        tops = np.where(unknown, len(SLOPES) - 1, tops)
+        beyond = SLOPES - SLOPES[tops, None]
+        line = self.log_moments[ROWS, tops, None] + beyond * most[:, None]
+        ceilings = {group: np.minimum(own, tops) for group, own in self.ceilings.items()}
+        return Offer(np.where(beyond > 0, line, self.log_moments), ceilings)
+
+    def slopes(self, span: int, place: int) -> dict[int, float]:
+        return {
+            group: float(SLOPES[min(place, tops[span])]) for group, tops in self.ceilings.items()
+        }
+
+
+NOTHING = Offer(np.zeros((len(SECONDS), len(SLOPES))), {})
+
+
+def offer(
+    catchment: Catchment, groups: Iterable[int], place: int, focus: int | None = None
+) -> Offer:
+    """What these groups bring to a port. One copy of `focus` is taken as its own cells see it."""
+    by_feeder = defaultdict(list)
+    for number in groups:
+        by_feeder[catchment.feeder(number, place)].append(number)
+    entering, copies = by_feeder.pop(None, []), Counter[Traffic]()
+    for number in entering:
+        copies[catchment.groups[number].traffic] += catchment.groups[number].flow.count
+    moments = sum(
+        (count * traffic.log_moments for traffic, count in copies.items()), NOTHING.log_moments
+    )
+    if focus is not None and focus in entering:
+        moments = moments + _seen_by_a_cell(catchment.groups[focus].traffic)
+    total = Offer(moments, dict.fromkeys(entering, np.full(len(ROWS), len(SLOPES) - 1)))
+    for feeder, fed in by_feeder.items():
+        assert feeder is not None
+        total += offer(catchment, fed, feeder, focus).capped(catchment.network.ports[feeder].rate)
+    return total
+
+
+def _seen_by_a_cell(traffic: Traffic) -> Array:
+    """What weighting a copy's paths by their cells adds: the log of tilted over true mean."""
+    with np.errstate(invalid="ignore"):
+        means = np.diff(traffic.log_moments, prepend=0) / np.diff(SLOPES, prepend=0)
+    means = np.fmin.accumulate(means[:, ::-1], axis=1)[:, ::-1]  # rounding spoils the least slopes
+    ratios = np.fmax(means / (traffic.mean_rate * SECONDS[:, None]), 1)
+    return np.where(SLOPES > 0, np.log(ratios), 0)
+
+
+def exponents(log_moments: Array, cells: Array) -> tuple[Array, Array, Array]:
+    """For each span: the exponent of so many cells, and the place of its slope.
+
+    Also whether a steeper slope was wanted than is known, so that the exponent may be higher.
+    """
+    gains = cells[:, None] * SLOPES[FLAT:] - log_moments[:, FLAT:]
+    best = gains.argmax(axis=1)
+    steeper = np.minimum(best + 1, gains.shape[1] - 1)
+    return np.maximum(gains[ROWS, best], 0), FLAT + best, np.isinf(gains[ROWS, steeper])
+
+
+def up_to_common(values: Array) -> Array:
+    """Exponents without the spans past the first common one, as the buffer forgets within that."""
+    past = np.roll(np.logical_or.accumulate(values < COMMON), 1)
+    past[0] = False
+    return np.where(past, np.inf, values)
+
+
+def nearest_span(ticks: Array | float) -> Array:
+    seconds = np.asarray(ticks) * 1e-12
+    return np.sqrt(SECONDS[1:] * SECONDS[:-1]).searchsorted(seconds)

@@ -1,0 +1,165 @@
+"""The design of a measurement: the stretch in which cells are counted, and its levels of history.
+
+A port starts each sample empty, which would hide the losses that take longer to build up. So the
+loss is split as in Giles's multilevel method: the loss with a short history, plus what a history
+four times as long adds, and so on. Each level has its own tilts and samples, and the costly long
+ones need only few.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from atmsim.kernels import Array
+from atmsim.sampling.bunching import bunching_ways
+from atmsim.sampling.catchment import Catchment
+from atmsim.sampling.exponents import nearest_span
+from atmsim.sampling.ways import KEPT, Component, Event, Way, direct_ways, least_exponent
+from atmsim.sources.twists.base import SLOPES, Tilt, Untrusted
+
+GROWTH = 4  # of the history, from one level to the next
+_NOT_RARE = 3.0  # below this exponent, plain samples with a long stretch do better
+_PLAIN_SHARE = 0.04  # of the samples; it caps every weight
+_MOST_COMPONENTS, _MOST_SHIFTS = 150, 10
+_PAST_DOUBLES = 600.0
+
+
+@dataclass(frozen=True)
+class Level:
+    """Times are picoseconds. Cells are counted in the `stretch` that ends at time 0."""
+
+    components: tuple[Component, ...]
+    shares: Array  # of the first samples, by component
+    stretch: int
+    history: int  # before the stretch
+    shorter: int | None  # the history of the level below, whose losses are taken off
+
+    @property
+    def length(self) -> int:
+        return self.stretch + self.history
+
+    @cached_property
+    def edges(self) -> Array:
+        """The times at which any slope of any component changes."""
+        times = {
+            time
+            for each in self.components
+            for own in each.pieces.values()
+            for piece in own
+            for time in piece[:2]
+        }
+        return np.array(sorted({max(time, -self.length) for time in times} | {0}), np.int64)
+
+    def slopes(self, groups: int) -> Array:
+        """By component, group and bin. Bin n ends at edge n; the last is after time 0."""
+        slopes = np.zeros((len(self.components), groups, len(self.edges) + 1))
+        bins = {time: place + 1 for place, time in enumerate(self.edges.tolist())}
+        for number, each in enumerate(self.components):
+            for group, own in each.pieces.items():
+                for start, end, slope in own:
+                    slopes[number, group, bins.get(start, 1) : bins.get(end, 1)] += slope
+        return slopes
+
+    def tilt(self, slopes: Array, before: int, after: int) -> Tilt:
+        """One group's slopes by bin, over a window that has these margins."""
+        edges = np.concatenate(
+            [[0], self.edges + self.length + before, [self.length + before + after]]
+        )
+        starts, slopes = edges[:-1][np.diff(edges) > 0], slopes[np.diff(edges) > 0]
+        changes = np.diff(slopes, prepend=np.nan) != 0
+        return Tilt((*starts[changes].tolist(), int(edges[-1])), tuple(slopes[changes].tolist()))
+
+
+def all_ways(catchment: Catchment, event: Event) -> list[Way]:
+    ways = direct_ways(catchment, event)
+    return [*ways, *bunching_ways(catchment, event, least_exponent(ways))]
+
+
+class Design:
+    """`lags` are typical waits upstream, by group. A tilt may have to come earlier by them."""
+
+    def __init__(self, catchment: Catchment, event: Event, lags: list[dict[int, int]]) -> None:
+        ways = all_ways(catchment, event)
+        self.exponent = least_exponent(ways)
+        if self.exponent > _PAST_DOUBLES:
+            raise Untrusted("an overflow is too unlikely to draw, if it can happen at all")
+        # An exponent ignores how few cells a threshold may apply to, so far ways are kept too.
+        ways = [way for way in ways if least_exponent([way]) < self.exponent + 2 * KEPT]
+        critical = [_critical(way) for way in ways if least_exponent([way]) < self.exponent + 4]
+        main = min(critical, key=lambda each: each.exponent)
+        self.plain = self.exponent < _NOT_RARE and event.focus is None
+        self.history = max(
+            2 * max(each.reach for each in critical), *(3 * max(lag.values()) for lag in lags), 1
+        )
+        # Moving a tilt by this share of its reach changes a path's weight a few times.
+        self._coherence = min(3 / max(self.exponent, 1), 1 / 2)
+        likely = [each for way in ways for each in way if each.exponent < self.exponent + 4]
+        shortest = min(each.reach for each in likely)
+        self.stretch = int(min(main.reach, _MOST_SHIFTS * self._coherence * shortest))
+        if self.plain:
+            self.stretch = 2 * self.history
+        self.components: list[Component] = []
+        for way in ways:
+            # Each way keeps a share of the samples, however unlikely it seems.
+            lift = max(least_exponent([way]) - self.exponent - 4, 0)
+            for place, each in enumerate(way):
+                each = each._replace(exponent=each.exponent - lift)
+                lagged = [each.earlier(lag) for lag in lags if max(lag.values()) > each.reach / 4]
+                self.components += [each, *lagged[place % 2 :: 2]]
+        if event.focus is not None:
+            seen = int(self._coherence * main.reach)
+            self.components += [
+                _made_to_send(catchment, event.focus, each, seen) for each in self.components
+            ]
+
+    def _across_stretch(self, each: Component) -> list[Component]:
+        """An overflow may come at any time in the stretch, so a tilt ends at several."""
+        steps = min(round(self.stretch / (self._coherence * each.reach)), _MOST_SHIFTS)
+        shifts = (self.stretch * step // max(steps, 1) for step in range(steps + 1))
+        return [each.earlier(dict.fromkeys(each.pieces, shift)) for shift in shifts]
+
+    def level(self, number: int) -> Level:
+        history = self.history * GROWTH**number
+        shorter = history // GROWTH if number else None
+        within = [each for each in self.components if each.reach <= history]
+        longer = [each for each in within if each.reach > 0.7 * (shorter or 0)]
+        # Where no tilt is that long, the short ones still show what the longer history changes.
+        chosen = [] if self.plain else sorted(longer or within, key=lambda each: each.exponent)
+        components, shares = list[Component](), list[float]()
+        for each in chosen:
+            if len(components) < _MOST_COMPONENTS:
+                components += (shifted := self._across_stretch(each))
+                shares += [math.exp((chosen[0].exponent - each.exponent) / 2) / len(shifted)] * len(
+                    shifted
+                )
+        components.append(Component({}, math.inf, 0, 0))
+        shares.append(_PLAIN_SHARE * (sum(shares) or 1))
+        return Level(
+            tuple(components), np.array(shares) / sum(shares), self.stretch, history, shorter
+        )
+
+    def likelier_beyond(self, history: int) -> bool:
+        """Whether a span longer than this history is likelier than those just within it."""
+
+        def least(shortest: float, longest: float) -> float:
+            spans = (each.exponent for each in self.components if shortest < each.reach <= longest)
+            return min(spans, default=math.inf)
+
+        return least(history, math.inf) < least(history / 2, history) - 0.3
+
+
+def _made_to_send(catchment: Catchment, focus: int, each: Component, ticks: int) -> Component:
+    """The tilt, with a group made to send in its last ticks about two times in three."""
+    group = catchment.groups[focus]
+    moments = group.flow.count * group.traffic.log_moments[nearest_span(ticks)]
+    slope = float(SLOPES[min(np.searchsorted(moments, 1.0), np.isfinite(moments).sum() - 1)])
+    own = (*each.pieces.get(focus, ()), (-ticks, 0, slope))
+    return each._replace(pieces=each.pieces | {focus: own})
+
+
+def _critical(way: Way) -> Component:
+    """The shortest tilt that is nearly the likeliest."""
+    best = least_exponent([way])
+    return min((each for each in way if each.exponent <= best + 0.7), key=lambda each: each.reach)

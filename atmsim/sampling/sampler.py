@@ -1,0 +1,211 @@
+"""Drawing samples in rounds, until a rate of lost or late cells is known well enough.
+
+What a round draws depends only on the seed and on the results of the rounds before it, so the
+answer does not depend on the workers.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from atmsim.execution.workers import Task, Workers
+from atmsim.kernels import Array
+from atmsim.network.simulation import Progress
+from atmsim.randomness import stream_key
+from atmsim.sampling.batches import Batch, draw_batch
+from atmsim.sampling.catchment import Catchment
+from atmsim.sampling.levels import Design
+from atmsim.sampling.tally import Estimate, Tally, estimate
+from atmsim.sampling.ways import Event
+from atmsim.sampling.windows import Windows
+from atmsim.sources.replay import Replay
+from atmsim.sources.twists.base import Untrusted
+from atmsim.units import PICOSECONDS
+
+# Work is counted in cells times ports, of which a core does some 25 million a second.
+BUDGET = 8e8  # for ±20%
+_PILOT, _WORK_A_TASK, _IN_VAIN = 4e6, 1e7, 1e8
+_TO_DECIDE = 4e7  # is spent past the precision, where the interval has the target in it
+_HEAVIEST = 0.08  # the largest share of one sample at which to stop
+_LAST_LEVEL = 0.03  # a level that adds less than this share needs no other after it
+_MOST_LEVELS, _MOST_SAMPLES = 10, 3_000_000
+_FEWEST_BATCHES = 6  # in a round, if they are the independent units
+
+
+class Goal(NamedTuple):
+    precision: float
+    # Cells a second. An interval that is wholly outside these need not reach the precision.
+    of_interest: tuple[float, float] = (0.0, math.inf)
+    budget: float = BUDGET
+
+
+class Sampler:
+    def __init__(
+        self, catchment: Catchment, event: Event, lags: list[dict[int, int]], workers: Workers
+    ) -> None:
+        self.catchment, self.event, self.workers = catchment, event, workers
+        self.design = Design(catchment, event, lags)
+        self.tallies: list[Tally] = []
+        self.key = stream_key(catchment.network.seed, "sampling", catchment.port.name, repr(event))
+        self._scales = np.array([event.focus in (None, group) for group in event.groups], float)
+
+    @property
+    def work(self) -> float:
+        return sum(tally.work for tally in self.tallies)
+
+    @property
+    def samples(self) -> int:
+        return sum(tally.samples for tally in self.tallies)
+
+    def estimate(self, group: int | None = None) -> Estimate:
+        """Cells a second: of the whole event, or of one group."""
+        scales = self._scales if group is None else np.equal(self.event.groups, group)
+        return estimate(self.tallies, scales)
+
+    def measure(self, goal: Goal, progress: Progress) -> Estimate:
+        """Sample until the goal is met. It may be called again with a higher one."""
+        budget = goal.budget * max((0.2 / goal.precision) ** 2, 0.25)
+        while True:
+            found = self.estimate()
+            if self._needs_level(found):
+                self._add_level(budget, progress)
+                continue
+            if self._enough(found, goal):
+                return found
+            wanted = max((found.half_width / goal.precision) ** 2, found.heaviest / _HEAVIEST, 1.3)
+            hopeless = self.work > _IN_VAIN and self.work * 20 > budget * min(found.effective, 20)
+            if hopeless or self.work * 1.1 > budget or self.samples > _MOST_SAMPLES:
+                if found.trusted:
+                    return found
+                raise Untrusted(self._doubt(found))
+            growth = min(1.1 * wanted, 4 if found.effective > 10 else 3, budget / self.work)
+            share = min(1 / wanted, 1) if found.value else 0.0
+            step = min(share * (growth - 1), 1 - share)
+            self._draw(self._allocation(growth), lambda done: progress(share + done * step))  # noqa: B023
+
+    def _enough(self, found: Estimate, goal: Goal) -> bool:
+        (low, high), (least, most) = found.interval, goal.of_interest
+        if not found.trusted:
+            return found.effective >= 8 and low > most
+        if low < most < high and self.work < _TO_DECIDE and found.half_width > goal.precision / 5:
+            return False
+        precise = found.half_width <= goal.precision and found.heaviest <= _HEAVIEST
+        return precise or high < least or low > most
+
+    def _doubt(self, found: Estimate) -> str:
+        if not found.value:
+            fate = "lost" if self.event.wait is None else "late"
+            return f"no cell was {fate} in {self.samples:,} tilted samples"
+        return (
+            f"{self.samples:,} samples were worth only {found.effective:.0f} equal ones, and one "
+            f"was {min(found.heaviest, 1):.0%} of the estimate"
+        )
+
+    def _needs_level(self, found: Estimate) -> bool:
+        if len(self.tallies) < 2:
+            return True
+        last = self.tallies[-1]
+        if self.design.likelier_beyond(last.level.history):
+            return True
+        if last.level.history < self._packet_ticks(found):
+            return True
+        added = abs((last.terms * self._scales).sum())
+        return found.effective >= 5 and added > _LAST_LEVEL * found.value
+
+    def _packet_ticks(self, found: Estimate) -> float:
+        """Where many packets are cut, a history must see which of those under way already were."""
+        rules = self.catchment.port.discipline
+        groups = [self.catchment.groups[number] for number in self.event.groups]
+        if (
+            not rules
+            or rules.packet_discard == "none"
+            or found.value < 3e-4 * sum(g.mean_rate for g in groups)
+        ):
+            return 0.0
+        return PICOSECONDS * max(g.flow.entry.packet_cells / g.traffic.mean_rate for g in groups)
+
+    def _add_level(self, budget: float, progress: Progress) -> None:
+        level = self.design.level(len(self.tallies))
+        cost = Windows(self.catchment, level, self.key).cost
+        fewest = 20 if self.tallies else 100
+        if len(self.tallies) == _MOST_LEVELS or self.work + fewest * cost > budget:
+            raise Untrusted(
+                "the queue remembers its traffic for too long to run each sample through"
+            )
+        samples = min(max(_PILOT, self.work / 5) / cost, max(2_000, self.samples / 2))
+        self.tallies.append(Tally(level, cost))
+        wanted = [0.0] * (len(self.tallies) - 1) + [max(samples, fewest)]
+        self._draw(wanted, lambda _: progress(0.0))
+
+    def _allocation(self, growth: float) -> list[float]:
+        """Further samples of each level, by its deviation over the root of its cost (Neyman)."""
+        terms = [(tally.terms * self._scales).sum(axis=1) for tally in self.tallies]
+        unit = max(np.abs(np.concatenate(terms)).max(initial=0), 1e-300)
+        worth = np.array(
+            [
+                math.sqrt(t.variance(each / unit)[0] * t.work)
+                for t, each in zip(self.tallies, terms, strict=True)
+            ]
+        )
+        # A level that has shown nothing yet may only have been unlucky.
+        shares = worth / (worth.sum() or 1) + 0.2 / len(worth)
+        more = np.maximum(
+            growth * self.work * shares / shares.sum() - [t.work for t in self.tallies], 0
+        )
+        more *= (growth - 1) * self.work / more.sum()
+        return [work * t.samples / t.work for work, t in zip(more, self.tallies, strict=True)]
+
+    def _draw(self, wanted: list[float], progress: Progress) -> None:
+        tasks: list[Task] = []
+        owners, work = [], 0.0
+        for number, (tally, samples) in enumerate(zip(self.tallies, wanted, strict=True)):
+            if samples < 8:
+                continue
+            least = _FEWEST_BATCHES if self._uses_long_samples(tally) else 1
+            count = max(math.ceil(samples * tally.cost / _WORK_A_TASK), least)
+            shares = tally.shares(self._scales) if tally.rounds else tally.level.shares
+            for part in range(count):
+                key = stream_key(self.key, number, len(tally.rounds), part)
+                drawn = _dealt(shares, max(round(samples / count), 2), key)
+                tasks.append(
+                    partial(draw_batch, self.catchment, self.event, tally.level, drawn, key)
+                )
+                owners.append(number)
+            work += samples * tally.cost
+        results = dict(self.workers.completed(tasks, 2 * work, progress))
+        batches: list[Batch] = [results[place] for place in range(len(tasks))]
+        for batch in batches:
+            if isinstance(batch, Exception):
+                raise batch
+        for number in dict.fromkeys(owners):
+            self.tallies[number].add(
+                [b for b, owner in zip(batches, owners, strict=True) if owner == number]
+            )
+
+    def _uses_long_samples(self, tally: Tally) -> bool:
+        return (
+            tally.from_long_samples
+            if tally.rounds
+            else Windows(self.catchment, tally.level, self.key).needs_long_samples()
+        )
+
+    def fewest_stretches(self) -> dict[str, float]:
+        """For each trace: how many stretches of it the tilt that finds most loss dwells on."""
+        tally = max(self.tallies, key=lambda each: (each.terms * self._scales).sum())
+        found = (tally.credits * (tally.terms * self._scales).sum(axis=1)[:, None]).sum(axis=0)
+        slopes = tally.level.slopes(len(self.catchment.groups))[found.argmax()]
+        return {
+            group.flow.source.loaded.name: group.traffic.twist.stretches(
+                tally.level.tilt(own, 0, 0)
+            )
+            for group, own in zip(self.catchment.groups, slopes, strict=True)
+            if isinstance(group.flow.source, Replay) and group.traffic.twist
+        }
+
+
+def _dealt(shares: Array, samples: int, key: int) -> Array:
+    """Whole numbers of samples for the components, in proportion on average."""
+    edges = np.floor(np.cumsum(shares) * samples + np.random.default_rng(key).random())
+    return np.diff(edges, prepend=0).astype(np.int64)

@@ -1,0 +1,147 @@
+"""From weighted samples to a rate of cells, its 95% interval, and whether to believe it.
+
+Each sample is weighed against the whole mixture of tilts, by the balance heuristic of Veach and
+Guibas. The scale of each tilt is taken from its own samples. It only shares a path out among the
+tilts that could have drawn it, so an error in it costs precision and leaves no bias.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, stdtrit
+
+from atmsim.kernels import Array
+from atmsim.sampling.batches import Batch
+from atmsim.sampling.levels import Level
+from atmsim.units import PICOSECONDS
+
+_FEWEST_EFFECTIVE = 30  # samples, for the interval to hold
+_HEAVIEST = 0.15  # the most that one sample may be of the estimate
+
+
+class Estimate(NamedTuple):
+    value: float
+    error: float  # the standard error, as a share of the value
+    freedom: float  # the degrees of freedom of that
+    effective: float  # the number of equal samples that would be worth as much
+    heaviest: float  # the share of the largest sample
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """On a logarithmic scale, as a sum of unequal weights is skewed upwards.
+
+        With too few samples to trust their spread, it is three times as wide.
+        """
+        widening = 1 if self.effective >= _FEWEST_EFFECTIVE else 3
+        factor = math.exp(min(widening * stdtrit(self.freedom, 0.975) * self.error, 50))
+        return self.value / factor, self.value * factor
+
+    @property
+    def half_width(self) -> float:
+        return math.sinh(min(stdtrit(self.freedom, 0.975) * self.error, 50))
+
+    @property
+    def trusted(self) -> bool:
+        """Heavy weights give a narrow interval round a value that is too low."""
+        return (
+            self.effective >= _FEWEST_EFFECTIVE
+            and self.heaviest <= _HEAVIEST
+            and self.half_width < 1.5
+        )
+
+
+NO_ESTIMATE = Estimate(0.0, math.inf, 1, 0.0, 1.0)
+
+
+@dataclass
+class Tally:
+    """The samples of one level."""
+
+    level: Level
+    cost: float  # of a sample, in cells
+    rounds: list[list[Batch]] = field(default_factory=list)  # the batches of one are drawn alike
+    terms: Array = field(
+        default_factory=lambda: np.zeros((0, 1))
+    )  # cells a second, by sample and group
+    credits: Array = field(
+        default_factory=lambda: np.zeros((0, 1))
+    )  # by sample: each component's part
+
+    @property
+    def batches(self) -> list[Batch]:
+        return [batch for batches in self.rounds for batch in batches]
+
+    @property
+    def samples(self) -> int:
+        return sum(int(batch.drawn.sum()) for batch in self.batches)
+
+    @property
+    def work(self) -> float:
+        return self.samples * self.cost + sum(batch.long_sample_cells for batch in self.batches)
+
+    @property
+    def from_long_samples(self) -> bool:
+        return any(batch.long_sample_cells for batch in self.batches)
+
+    def add(self, batches: list[Batch]) -> None:
+        self.rounds.append(batches)
+        columns = list(zip(*self.batches, strict=True))
+        drawn, summed = (np.sum(column, axis=0) for column in columns[:2])
+        components, scales, scores, cells = map(np.concatenate, columns[2:6])
+        usual = summed / np.maximum(drawn, 1)
+        densities = np.where(drawn > 0, scores - usual + np.log(np.maximum(drawn, 1)), -np.inf)
+        mixture = logsumexp(densities, axis=1) if len(scores) else scales
+        weights = np.exp(scales - usual[components] - mixture) * PICOSECONDS / self.level.stretch
+        self.terms, self.credits = cells * weights[:, None], np.exp(densities - mixture[:, None])
+
+    def shares(self, scales: Array) -> Array:
+        """Of the next samples: mostly by the variance that each component accounts for."""
+        terms = np.abs(self.terms * scales).sum(axis=1)
+        if np.count_nonzero(terms) < 10:
+            return self.level.shares
+        terms /= terms.max()
+        by_variance, by_value = (
+            (self.credits * part[:, None]).sum(axis=0) / part.sum() for part in (terms**2, terms)
+        )
+        return 0.35 * by_variance + 0.35 * by_value + 0.3 * self.level.shares
+
+    def variance(self, terms: Array) -> tuple[float, float]:
+        """Of the sum of these terms, and its degrees of freedom.
+
+        The samples of a batch share its long samples, if it has any. Then it is batches that are
+        independent.
+        """
+        by_sample = max(float((terms**2).sum() - terms.sum() ** 2 / self.samples), 0)
+        if not self.from_long_samples:
+            return by_sample, self.samples - 1
+        edges = np.cumsum([0, *(len(batch.cells) for batch in self.batches)])
+        sums = np.diff(np.append(0, terms.cumsum())[edges])
+        sizes = np.array([len(batches) for batches in self.rounds])
+        parts = [len(some) * some.var(ddof=1) for some in np.split(sums, sizes.cumsum()[:-1])]
+        return max(sum(parts), by_sample), _freedom(np.array(parts), sizes - 1)
+
+
+def _freedom(variances: Array, freedoms: Array) -> float:
+    """Of a sum of variances, by Welch and Satterthwaite."""
+    if not variances.any():
+        return float(freedoms.sum())
+    shares = variances / variances.sum()
+    return float(1 / (shares**2 / freedoms).sum())
+
+
+def estimate(tallies: list[Tally], scales: Array) -> Estimate:
+    """The sum over levels, of the groups' cells a second, each times its scale."""
+    terms = [(tally.terms * scales).sum(axis=1) for tally in tallies]
+    if (value := float(sum(each.sum() for each in terms))) <= 0:
+        return NO_ESTIMATE
+    terms = [each / value for each in terms]
+    variances, freedoms = np.transpose(
+        [t.variance(each) for t, each in zip(tallies, terms, strict=True)]
+    )
+    together = np.abs(np.concatenate(terms))
+    return Estimate(
+        value, math.sqrt(variances.sum()), _freedom(variances, freedoms),
+        float(1 / (together**2).sum()), float(together.max()),
+    )  # fmt: skip

@@ -1,0 +1,65 @@
+"""One copy of a flow's traffic as it enters the network, past its policer and shaper."""
+
+import functools
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from atmsim.kernels import Array
+from atmsim.network.blueprint import Flow
+from atmsim.randomness import stream_key
+from atmsim.sampling.long_sample import LongSample
+from atmsim.sources.twists.base import SECONDS, SLOPES, Twist
+from atmsim.units import PICOSECONDS
+
+_SURVEY_CELLS, _SURVEY_RUNS = 2_000_000, 16
+
+
+@dataclass(frozen=True)
+class Traffic:
+    """Flows that send alike have equal traffic, and share what has been worked out about it."""
+
+    identity: tuple[object, ...]
+    flow: Flow = field(compare=False)
+
+    @classmethod
+    def of(cls, flow: Flow) -> "Traffic":
+        contract = flow.demand.contract if flow.entry.acts else None
+        return cls((id(flow.source), flow.entry, contract), flow)
+
+    @property
+    def twist(self) -> Twist | None:
+        """A policer or shaper would undo the source's twist, and has a long memory of its own."""
+        return None if self.flow.entry.acts else self.flow.source.twist
+
+    @property
+    def mean_rate(self) -> float:
+        return self.flow.source.mean_rate if self.twist else _survey(self).mean_rate
+
+    @property
+    def tagged_rate(self) -> float:
+        return self.mean_rate * _survey(self).tagged_share if self.flow.entry.police == "tag" else 0
+
+    @property
+    def log_moments(self) -> Array:
+        return self.twist.log_moments if self.twist else _survey(self).log_moments
+
+
+@dataclass(frozen=True)
+class _Survey:
+    mean_rate: float
+    tagged_share: float
+    log_moments: Array
+
+
+@functools.lru_cache(maxsize=64)
+def _survey(traffic: Traffic) -> _Survey:
+    """What one long sample shows. The source's own mean is used where the sample bears it out."""
+    flow = traffic.flow
+    seconds = min(_SURVEY_CELLS / flow.source.mean_rate, 4e6) / _SURVEY_RUNS
+    sample = LongSample.of(flow, _SURVEY_CELLS, int(seconds * PICOSECONDS), stream_key("survey"))
+    expected = flow.source.mean_rate * sample.passed
+    borne_out = flow.source.starts_stationary or abs(sample.mean_rate / expected - 1) < 0.01
+    rate = expected if borne_out else sample.mean_rate
+    moments = sample.log_moments + np.outer(SECONDS * (rate - sample.mean_rate), SLOPES)
+    return _Survey(rate, sample.tagged_share, moments)

@@ -1,0 +1,156 @@
+"""The ways in which a queue can overflow, each as tilts over a range of spans."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from atmsim.kernels import Array
+from atmsim.sampling.catchment import Catchment
+from atmsim.sampling.exponents import NOTHING, Offer, exponents, nearest_span, offer, up_to_common
+from atmsim.sources.twists.base import SECONDS, SPANS, Untrusted
+from atmsim.units import PICOSECONDS
+
+KEPT = 7.0  # spans whose exponent is further above the least add under a thousandth each
+Piece = tuple[int, int, float]  # a start and an end, in picoseconds up to time 0, and a slope
+
+
+class Event(NamedTuple):
+    """What is counted: the cells of one queue that are lost, or that wait past a limit."""
+
+    groups: tuple[int, ...]
+    focus: int | None = None  # a group whose own cells are to be seen, however few they are
+    wait: int | None = None  # picoseconds
+
+
+class Component(NamedTuple):
+    """One tilt of all the traffic, of the many that samples are drawn from."""
+
+    pieces: dict[int, tuple[Piece, ...]]  # by group; where they overlap, slopes add
+    exponent: float
+    span: int  # in which the port itself fills
+    reach: int  # how far back the pieces go
+
+    def earlier(self, ticks: dict[int, int]) -> "Component":
+        """With some groups' pieces moved back."""
+        pieces = {
+            group: tuple((a - ticks.get(group, 0), b - ticks.get(group, 0), s) for a, b, s in own)
+            for group, own in self.pieces.items()
+        }
+        return self._replace(pieces=pieces, reach=self.reach + max(ticks.values(), default=0))
+
+
+Way = list[Component]
+
+
+def direct_ways(catchment: Catchment, event: Event) -> list[Way]:
+    """Those in which the sources themselves send too much at once."""
+    port, ways = catchment.port, []
+    own = offer(catchment, event.groups, 0, event.focus)
+    for rivals in _rivals(catchment, event):
+        if event.wait is None:
+            for depth, freed in _thresholds(catchment, event):
+                cells = (port.rate + freed) * SECONDS + depth
+                ways.append(way_of(own + rivals, cells))
+        elif not port.has_classes:
+            ways.append(way_of(own, port.rate * (SECONDS + event.wait / PICOSECONDS) + 1))
+        else:
+            ways.append(_overtaken(own, rivals, port.rate, event.wait))
+    rules = port.discipline
+    if event.wait is None and rules and sum(rules.limits) > port.buffer:
+        everyone = offer(catchment, catchment.passing(), 0, event.focus)
+        ways.append(way_of(everyone, port.rate * SECONDS + port.buffer))
+    return ways
+
+
+def way_of(brought: Offer, cells: Array) -> Way:
+    """The tilts that bring so many cells in each span, for the spans that matter."""
+    values, places, unknown = exponents(brought.log_moments, cells)
+    values = up_to_common(values)
+    best = int(np.where(unknown, np.inf, values).argmin())
+    if unknown.all() or values[unknown].min(initial=np.inf) < values[best] - 1:
+        raise Untrusted("the overflow needs a burst that is too rare to occur in a long sample")
+    kept = np.flatnonzero((values <= values[best] + KEPT) & ~unknown).tolist()
+    # The rarer an overflow is, the more closely must a tilt fit its span.
+    every = 1 if len(kept) < 10 or values[best] > 18 else 2
+    return [
+        over_span(brought, at, places[at], values[at]) for at in kept if (at - best) % every == 0
+    ]
+
+
+def over_span(brought: Offer, span: int, slope: int, exponent: float) -> Component:
+    """The tilt over the span that ends at time 0. Span and slope are given by their places."""
+    ticks, slopes = int(SPANS[span]), brought.slopes(span, slope)
+    pieces = {group: ((-ticks, 0, own),) for group, own in slopes.items() if own}
+    return Component(dict(pieces), float(exponent), ticks, ticks)
+
+
+def _thresholds(catchment: Catchment, event: Event) -> list[tuple[int, float]]:
+    """The depths at which the counted cells are dropped, each with a rate that is shed below it."""
+    rules = catchment.port.discipline
+    if not rules:
+        return [(catchment.port.buffer, 0.0)]
+    queue = catchment.queue_of(event.groups[0])
+    groups = [catchment.groups[number] for number in event.groups]
+    counted = groups if event.focus is None else [catchment.groups[event.focus]]
+    found, limit = {(rules.limits[queue], 0.0)}, rules.limits[queue]
+    if (depth := rules.tagged_thresholds[queue]) < limit:
+        shed = sum(group.flow.count * group.traffic.tagged_rate for group in groups)
+        found |= {(limit, shed)} | {(depth, 0.0) for g in counted if g.flow.entry.police == "tag"}
+    if rules.packet_discard == "early" and (depth := rules.early_thresholds[queue]) < limit:
+        shed = sum(group.mean_rate for group in groups if group.flow.has_packets)
+        found |= {(limit, shed / 2)} | {(depth, 0.0) for g in counted if g.flow.has_packets}
+    return sorted(found)
+
+
+def _rivals(catchment: Catchment, event: Event) -> Iterator[Offer]:
+    """What other queues can take of the line."""
+    rules, rate = catchment.port.discipline, catchment.port.rate
+    own, others = catchment.queue_of(event.groups[0]), dict[int, list[int]]()
+    for number in catchment.passing():
+        if (queue := catchment.queue_of(number)) != own:
+            others.setdefault(queue, []).append(number)
+    if not rules or not others:
+        yield NOTHING
+    elif rules.scheduler == "priority":
+        ahead = [number for queue in others if queue < own for number in others[queue]]
+        yield offer(catchment, ahead, 0).capped(rate)
+    else:
+        # In round robin the others take their shares at most, and what the idle ones leave.
+        loads = {q: sum(catchment.groups[n].mean_rate for n in others[q]) for q in others}
+        weights = {queue: rules.weights[queue] for queue in (own, *others)}
+        for unit in dict.fromkeys([rate / sum(weights.values()), _fair_unit(rate, loads, weights)]):
+            shares = (offer(catchment, others[q], 0).capped(unit * weights[q]) for q in others)
+            yield sum(shares, NOTHING)
+
+
+def _fair_unit(rate: float, loads: dict[int, float], weights: dict[int, int]) -> float:
+    """The rate for each unit of weight, if the queues in `loads` want no more than that."""
+    left = sum(weights.values())
+    for queue in sorted(loads, key=lambda queue: loads[queue] / weights[queue]):
+        if loads[queue] < rate / left * weights[queue]:
+            rate, left = rate - loads[queue], left - weights[queue]
+    return rate / left
+
+
+def _overtaken(own: Offer, rivals: Offer, rate: float, wait: int) -> Way:
+    """A cell still waits at time 0 if its queue, and the rivals up to then, kept the line busy."""
+    longer = nearest_span(SPANS + wait)
+    stretched = rivals.log_moments[longer] * ((SPANS + wait) / SPANS[longer])[:, None]
+    both = own + Offer(stretched, {group: tops[longer] for group, tops in rivals.ceilings.items()})
+    way = way_of(both, rate * (SECONDS + wait / PICOSECONDS) + 1)
+    return [
+        Component(
+            {
+                group: ((start - wait, -wait * (group in own.ceilings), slope),)
+                for group, ((start, _, slope),) in each.pieces.items()
+            },
+            each.exponent, max(each.span, wait // 2), each.span + wait,
+        )
+        for each in way
+    ]  # fmt: skip
+
+
+def least_exponent(ways: list[Way]) -> float:
+    return min((each.exponent for way in ways for each in way), default=math.inf)
