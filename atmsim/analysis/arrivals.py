@@ -173,7 +173,11 @@ def at_best_level(bound: Callable[[int], float], rate: float) -> float:
     if at_worst < 1e-20 * rate:
         return at_worst
     bound = functools.cache(bound)
-    best = 1 + bisect.bisect(range(1, 16), False, key=lambda k: bound(k) <= bound(k + 1))
+
+    def past_the_best(level: int) -> bool:
+        return bound(level) < bound(level + 1) or bound(level) == at_worst
+
+    best = 1 + bisect.bisect(range(1, 16), False, key=past_the_best)
     return min(bound(best), at_worst)
 
 

@@ -43,8 +43,8 @@ def trace_moments(trace: Trace, buckets: tuple[Bucket, ...]) -> Array:
         shares = weights[counts] / weights.sum()
         spans.append(span)
         logs.append(TILTS * unit * counts[-1] + np.log(below_top @ shares) + 1e-14)
-        # With at most one cell in the window, the chord from 0 is exact.
-        if unit * counts[-1] <= 1 or span < SPANS[32]:
+        # The chord from 0 is exact for one cell in the window, and close for a few.
+        if unit * counts[-1] <= 1 + pieces / 5e6 or span < SPANS[32]:
             return between(np.array(spans[::-1]), np.array(logs[::-1]))
         octaves = ((pieces + bursts / 10) / _PIECES_AN_OCTAVE) ** 0.75
         span /= 2 ** min(max(octaves, 1 / 8), 5)

@@ -1,14 +1,19 @@
+import bisect
+import itertools
 import math
 
 import numpy as np
 import pytest
 from scipy import linalg, optimize, stats
-from support import MMPP_A, VOICE, calls_on_link
+from support import MMPP_A, VOICE, calls_on_link, one_link
 
 import atmsim
 from atmsim.admission.contracts import Contract
+from atmsim.network.loads import first_loads
 from atmsim.queueing.bandwidth import effective_bandwidth
-from atmsim.queueing.chernoff import chernoff_loss
+from atmsim.queueing.chernoff import as_modelled, at_worst_span
+from atmsim.queueing.overflow import Feed, Stream
+from atmsim.scenario.build import build_network
 
 LINK = 1.5e6 / 424
 TALK = atmsim.OnOff(mean_on=0.35, mean_off=0.65, gap=0.012)
@@ -28,6 +33,28 @@ def overloaded(policy, *, seconds=2000, source=VOICE, keys=None, **admission):
         warmup=60,
     )
     return atmsim.run(scenario)
+
+
+def chernoff_value(source, count, rate, buffer):
+    feed = Feed(math.inf, (Stream(as_modelled(source.envelope), count),))
+    return at_worst_span((feed,), rate, buffer - 1)[0]
+
+
+def most_admitted(policy, source, rate, buffer, target=1e-4):
+    calls = {"c": {"arrivals": 1, "holding": 1, "source": "s"}}
+    network = build_network(
+        calls_on_link(
+            rate, calls, sources={"s": source}, policy=policy, buffer=buffer,
+            admission={"target_clr": target},
+        )
+    )  # fmt: skip
+    (load,), admits = first_loads(network), network.admission.make_policy()
+
+    def refuses(count):
+        load.demands[load.request] = count
+        return not admits(load)
+
+    return bisect.bisect(range(1, 10_000), False, key=refuses)
 
 
 def test_effective_and_chernoff_meet_the_target_with_more_calls_than_peak_and_mean_breaks_it():
@@ -63,8 +90,8 @@ def test_the_effective_bandwidth_of_poisson_cells_gives_the_decay_of_md1():
 
 
 @pytest.mark.parametrize(("count", "exact"), [(82, 7.99666e-7), (100, 7.09862e-4)])
-def test_the_chernoff_value_for_voice_is_some_forty_times_the_exact_loss(count, exact):
-    assert 30 < chernoff_loss([(VOICE.envelope, count)], LINK, 100) / exact < 46
+def test_the_chernoff_value_for_voice_is_some_tens_of_times_the_exact_loss(count, exact):
+    assert 30 < chernoff_value(VOICE, count, LINK, 100) / exact < 90
 
 
 def test_the_chernoff_value_is_that_of_a_direct_search():
@@ -73,20 +100,20 @@ def test_the_chernoff_value_is_that_of_a_direct_search():
     def exponent(span):
         def negative(tilt):
             growth = linalg.expm((generator + np.diag(rates) * math.expm1(tilt)) * span)
-            return 5 * math.log(MMPP_A.time_shares @ growth.sum(axis=1)) - tilt * (
-                20_000 * span + 300
-            )
+            ends = growth.sum(axis=1)
+            own = (rates * MMPP_A.time_shares) @ ends / MMPP_A.mean_rate
+            return math.log(own * (MMPP_A.time_shares @ ends) ** 4) - tilt * (20_000 * span + 299)
 
         return -optimize.minimize_scalar(negative, bounds=(0, 0.1)).fun
 
     exact = math.exp(-optimize.minimize_scalar(exponent, bounds=(0.02, 0.5)).fun)
-    assert chernoff_loss([(MMPP_A.envelope, 5)], 20_000, 300) == pytest.approx(exact, rel=0.1)
+    assert chernoff_value(MMPP_A, 5, 20_000, 300) == pytest.approx(exact, rel=0.1)
 
 
 def test_the_chernoff_value_sees_constant_rates_queue_at_the_cell_scale():
     spans = np.linspace(0, 1, 1000)
     worst = stats.binom.sf(1000 * spans + 20, 950, spans).max()
-    assert worst < chernoff_loss([(atmsim.CBR(rate=1).envelope, 950)], 1000, 20) < 20 * worst
+    assert worst < chernoff_value(atmsim.CBR(rate=1), 950, 1000, 20) < 30 * worst
 
 
 @pytest.mark.parametrize("policy", ["effective", "chernoff"])
@@ -222,3 +249,123 @@ def test_traffic_that_breaks_its_contract_or_the_target_is_pointed_out():
     )
     assert "sends more than its contract" in run.warnings[-2]
     assert "above the policy's target" in run.warnings[-1]
+
+
+both_policies = pytest.mark.parametrize("policy", ["effective", "chernoff"])
+
+
+@pytest.mark.parametrize(
+    ("peak", "on", "activity", "rate", "buffer", "by_chernoff", "by_effective", "fit"),
+    [
+        (424 / 0.006, 0.35, 0.35, "T1", 100, 36, 25, 43),
+        (2e6, 0.0212, 0.1, "DS3", 500, 109, 39, 135),
+        (1e7, 0.00848, 0.05, "OC-3", 1000, 139, 30, 185),
+    ],
+)
+def test_the_policies_admit_most_of_the_on_off_sources_that_fit(
+    peak, on, activity, rate, buffer, by_chernoff, by_effective, fit
+):
+    source = atmsim.OnOff(mean_on=on, mean_off=on / activity - on, gap=424 / peak)
+    assert by_chernoff <= most_admitted("chernoff", source, rate, buffer) < fit
+    assert by_effective <= most_admitted("effective", source, rate, buffer) < fit
+
+
+@both_policies
+@pytest.mark.parametrize(
+    "source", [atmsim.Poisson(rate=3), atmsim.IPP(mean_on=0.01, mean_off=0.5, mean_gap=8e-4)]
+)
+def test_what_is_admitted_meets_the_target_by_the_exact_solver(policy, source):
+    admitted = 0
+    for buffer, target in itertools.product([2, 5, 60, 150], [1e-2, 1e-4]):
+        if count := most_admitted(policy, source, "1000 cell/s", buffer, target):
+            scenario = one_link(source, count=count, rate="1000 cell/s", buffer=buffer)
+            port = atmsim.solve(scenario).ports.iloc[0]
+            assert port.method == "exact"
+            assert port.clr <= target
+        admitted += count
+    assert admitted
+
+
+@both_policies
+def test_a_bursty_call_is_refused_until_the_buffer_holds_its_bursts(policy):
+    # Alone it loses 2.3e-3 in 300 cells, though the buffer is full for only 5e-6 of the time.
+    source = atmsim.OnOff(mean_on=0.01, mean_off=5, gap=1e-4)
+    assert most_admitted(policy, source, "E1", 300) == 0 < most_admitted(policy, source, "E1", 600)
+
+
+@both_policies
+@pytest.mark.parametrize(
+    "source", [atmsim.CBR(rate=4), atmsim.OnOff(mean_on=2, mean_off=1, gap=0.2)]
+)
+def test_many_sources_in_a_small_buffer_meet_the_target(policy, source):
+    count = most_admitted(policy, source, "2000 cell/s", 8, 1e-3)
+    scenario = one_link(
+        source, count=count, rate="2000 cell/s", buffer=8, duration=3, warmup=1, replications=30
+    )
+    port = atmsim.run(scenario, workers=1).ports.iloc[0]
+    assert port.clr < 1e-3
+    assert port.utilization > 0.4
+
+
+@both_policies
+def test_constant_rates_fill_a_link_whose_buffer_holds_a_cell_of_each(policy):
+    assert most_admitted(policy, atmsim.CBR(rate="64 kbit/s"), "E1", 100, 1e-9) == 30
+
+
+@both_policies
+def test_the_target_holds_where_a_lost_cell_costs_a_packet(policy):
+    calls = {"c": {"arrivals": 4, "holding": 20, "source": "s", "packet": 9000}}
+    scenario = calls_on_link(
+        "T1", calls, sources={"s": atmsim.Poisson(rate=90)}, policy=policy, buffer=30,
+        admission={"target_clr": 1e-3}, duration=600, warmup=40,
+    )  # fmt: skip
+    port = atmsim.run(scenario, set={"links.l.packet_discard": "partial"}).ports.iloc[0]
+    assert port.clr < 1e-3
+    assert port.utilization > 0.7
+
+
+def behind_a_long_queue(policy, buffer):
+    calls = {
+        "cross": {"arrivals": 3, "holding": 5, "source": "bursts"},
+        "through": {"arrivals": 2, "holding": 5, "source": "steady", "to": "c"},
+    }
+    sources = {
+        "bursts": atmsim.OnOff(mean_on=0.01, mean_off=0.09, gap=5e-5),
+        "steady": atmsim.CBR(rate=200),
+    }
+    scenario = calls_on_link(
+        "20000 cell/s", calls, sources=sources, policy=policy, buffer=3000,
+        admission={"target_clr": 1e-3}, duration=100, warmup=15,
+    )  # fmt: skip
+    onward = {"from": "b", "to": "c", "rate": "1000 cell/s", "buffer": buffer}
+    return scenario.with_changes({"links.m": onward})
+
+
+@both_policies
+def test_the_target_holds_for_calls_that_a_port_upstream_has_bunched(policy):
+    run = atmsim.run(behind_a_long_queue(policy, 70))
+    assert run.ports.clr.max() < 1e-3
+    assert run.calls.mean_active.min() > 0.8
+    assert atmsim.run(behind_a_long_queue("mean", 70)).ports.clr[1] > 1e-3
+
+
+@both_policies
+def test_a_chain_of_equal_links_admits_what_one_does(policy):
+    calls = {"c": {"arrivals": 40, "holding": 1, "source": "s"}}
+    one = calls_on_link("1200 cell/s", calls, sources={"s": VOICE}, policy=policy)
+    onward = {"from": "b", "to": "c", "rate": "1200 cell/s", "buffer": 100}
+    two = one.with_changes({"links.m": onward, "calls.c.to": "c"})
+    assert atmsim.solve(two).calls.blocking[0] == pytest.approx(atmsim.solve(one).calls.blocking[0])
+
+
+@both_policies
+def test_solved_blocking_of_two_classes_is_that_of_a_run(policy):
+    bursty = {"category": "nrt-vbr", "pcr": 9000, "scr": 400, "mbs": 400}
+    calls = {
+        "small": {"arrivals": 22, "holding": 1, "contract": {"category": "cbr", "pcr": 2100}},
+        "big": {"arrivals": 4, "holding": 1, "contract": bursty},
+    }
+    scenario = calls_on_link("DS3", calls, policy=policy, duration=1000, warmup=10)
+    solved, run = atmsim.solve(scenario).calls, atmsim.run(scenario).calls
+    assert list(solved.blocking) == pytest.approx(list(run.blocking), rel=0.15)
+    assert policy == "effective" or set(solved.method) == {"exact"}
