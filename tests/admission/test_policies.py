@@ -259,7 +259,7 @@ both_policies = pytest.mark.parametrize("policy", ["effective", "chernoff"])
     [
         (424 / 0.006, 0.35, 0.35, "T1", 100, 36, 25, 43),
         (2e6, 0.0212, 0.1, "DS3", 500, 109, 39, 135),
-        (1e7, 0.00848, 0.05, "OC-3", 1000, 139, 30, 185),
+        (1e7, 0.00848, 0.05, "OC-3", 1000, 139, 30, 178),
     ],
 )
 def test_the_policies_admit_most_of_the_on_off_sources_that_fit(
