@@ -149,7 +149,9 @@ class _Study:
             rarity = self._exponent(event._replace(focus=number))
             apart = rarity < self._exponent(event) - 2.5 and found.value < whole.value / 5
             shares[number] = _share(found, rate) if found.trusted and not apart else at_most
-            if apart or not found.trusted or found.half_width > 1.5 * self.question.precision:
+            elsewhere = self.question.lost_elsewhere.get(self.groups[number].names[0], 0)
+            open_range = shares[number].high - shares[number].low
+            if open_range > 3 * self.question.precision * (shares[number].low + elsewhere / 5):
                 wanting[number] = rarity
         chosen = sorted(wanting, key=wanting.__getitem__)[:_MOST_OWN_STUDIES]
         for number in chosen if self.question.each_flow else ():

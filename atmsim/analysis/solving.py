@@ -1,6 +1,7 @@
 """A whole network: which ports are worth sampling, and the loss from end to end."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -34,7 +35,8 @@ def solve_ports(asked: Question, places: Sequence[int], by: By) -> Solutions:
     least, most = asked.of_interest
     for rank, question in enumerate(questions):
         worst = max((s.loss.low for s in solutions.values() if isinstance(s, Solution)), default=0)
-        question = replace(question, progress=partial(part_of, asked.progress, rank, len(places)))
+        progress = partial(part_of, asked.progress, rank, len(places))
+        question = replace(question, progress=progress, lost_elsewhere=_lost_so_far(solutions))
         # A search needs no more of a port than that it is not the worst.
         if rank >= _ALWAYS_SAMPLED or (rank and most < math.inf):
             enough = most if worst > most else _NEGLIGIBLE * worst
@@ -46,6 +48,14 @@ def solve_ports(asked: Question, places: Sequence[int], by: By) -> Solutions:
         solutions[question.place] = solve_port(question, by)
         question.progress(1)
     return {place: solutions[place] for place in places}
+
+
+def _lost_so_far(solutions: Solutions) -> dict[str, float]:
+    lost = defaultdict[str, float](float)
+    for found in solutions.values():
+        for name, share in found.flows.items() if isinstance(found, Solution) else ():
+            lost[name] += share.low
+    return lost
 
 
 def _screened(question: Question, negligible: float, by: By) -> Solution | None:

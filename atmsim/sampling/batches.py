@@ -32,7 +32,7 @@ class Batch(NamedTuple):
     scales: Array
     scores: Array  # under every component
     cells: Array  # by group of the event
-    long_sample_cells: int
+    long_sample_work: int
 
 
 def draw_batch(
@@ -56,7 +56,7 @@ def draw_batch(
             parts.append((np.full(len(scores), component), scales[hits], scores, cells[hits]))
             progress((drawn[:component].sum() + done) / drawn.sum())
     components, scales, scores, cells = map(np.concatenate, zip(*parts, strict=True))
-    return Batch(drawn, summed, components, scales, scores, cells, windows.long_sample_cells)
+    return Batch(drawn, summed, components, scales, scores, cells, windows.long_sample_work)
 
 
 def _counted(windows: Windows, traffic: Drawn, event: Event, history: int) -> Array:
@@ -79,7 +79,7 @@ def _counted(windows: Windows, traffic: Drawn, event: Event, history: int) -> Ar
     inside &= samples < len(traffic.log_weights)
     places = (samples * len(groups) + (tags >> FLOW_SHIFT))[inside]
     totals = np.bincount(places, amounts[inside], len(traffic.log_weights) * len(groups))
-    return totals.reshape(-1, len(groups))[:, event.groups]
+    return totals.reshape(-1, len(groups))[:, event.groups].astype(float)
 
 
 def _cost_of_drops(tags: Array) -> Array:

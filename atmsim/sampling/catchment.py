@@ -1,6 +1,7 @@
 """A port's catchment: the ports whose cells can reach it, and all the traffic that passes them."""
 
 import itertools
+import math
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -79,6 +80,11 @@ class Catchment:
     @property
     def port(self) -> PortSpec:
         return self.network.ports[0]
+
+    @property
+    def laps(self) -> int:
+        """Passes through rings that are cut open: enough for the longest route, and two more."""
+        return 3 + math.ceil(max(len(group.flow.route) for group in self.groups) / 4)
 
     def passing(self, place: int = 0) -> list[int]:
         """The groups that pass a port."""

@@ -35,6 +35,7 @@ class Level:
     stretch: int
     history: int  # before the stretch
     shorter: int | None  # the history of the level below, whose losses are taken off
+    at_stake: float = 0.0  # roughly the most that the level could add, as a share of the whole
 
     @property
     def length(self) -> int:
@@ -136,9 +137,10 @@ class Design:
                 )
         components.append(Component({}, math.inf, 0, 0))
         shares.append(_PLAIN_SHARE * (sum(shares) or 1))
-        return Level(
-            tuple(components), np.array(shares) / sum(shares), self.stretch, history, shorter
-        )
+        rarer = min((each.exponent for each in longer), default=math.inf) - self.exponent
+        at_stake = math.exp(min(1 - rarer, 0)) * bool(number)
+        shared = np.array(shares) / sum(shares)
+        return Level(tuple(components), shared, self.stretch, history, shorter, at_stake)
 
     def likelier_beyond(self, history: int) -> bool:
         """Whether a span longer than this history is likelier than those just within it."""

@@ -6,7 +6,9 @@ end to end. Each task draws a new one, so that the sample's own error shows in t
 
 import functools
 import math
-from dataclasses import dataclass
+import operator
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from atmsim import limits
 from atmsim.kernels import Array
 from atmsim.network.blueprint import Flow
 from atmsim.network.entry import CIRCUIT, enter, rules_of
+from atmsim.randomness import stream_key
 from atmsim.sources.emitter import Emitter
 from atmsim.sources.replay import Replay
 from atmsim.sources.twists.base import (
@@ -46,6 +49,12 @@ _FEWEST_STRETCHES = 15  # that a tilt must be able to choose among
 _COUNTS = np.dtype([(name, "i8") for name in ("offered", "packets_offered", "discarded", "tagged")])
 
 
+class _Candidates(NamedTuple):
+    starts: Array
+    weights: Array  # that undo the way in which they were placed
+    scores: Array
+
+
 @dataclass(frozen=True, eq=False)
 class LongSample(Twist):
     times: Array
@@ -54,6 +63,9 @@ class LongSample(Twist):
     run_ticks: int
     passed: float  # the share of the source's cells that its policer and shaper let in
     made: int  # cells, with those of the warm-up
+    key: int
+    places: int = 8_000  # among which each window is picked; the more copies, the more are needed
+    _tilted: dict[object, tuple[_Candidates, Array, float]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, flow: Flow, cells: float, least_run: int, key: int) -> "LongSample":
@@ -97,49 +109,48 @@ class LongSample(Twist):
             raise Untrusted(f"a long sample of {flow.name} has hardly any cells")
         if flow.has_packets:
             flags |= _packet_flags(flags & PACKET_END > 0)
-        return cls(times, flags, runs, run_ticks, kept / len(born), len(born))
+        return cls(times, flags, runs, run_ticks, kept / len(born), len(born), key)
 
     @property
     def mean_rate(self) -> float:
         return len(self.times) / (self.runs * self.run_ticks) * PICOSECONDS
 
     @property
+    def work(self) -> int:
+        return 2 * self.made + 5 * self.places * len(self._tilted)
+
+    @property
     def tagged_share(self) -> float:
         return float(np.mean(self.flags & TAGGED > 0))
 
-    def _candidates(
-        self, tilt: Tilt, count: int, random: np.random.Generator
-    ) -> tuple[Array, Array, Array]:
-        """Starts of windows that lie within a run, in order; their weights; and their scores.
+    def _candidates(self, times: Array, factors: Array, margin: int, count: int) -> _Candidates:
+        """Places for a tilt's first step, no nearer than `margin` to either end of a run.
 
-        Half of them are placed on a cell, so that a source that is mostly silent is seen at work.
+        Half of them are put on a cell, so that a source that is mostly silent is seen at work.
         """
-        first, last = (tilt.pieces[0][0], tilt.pieces[-1][1]) if tilt.pieces else (0, tilt.length)
-        whole = self.runs * self.run_ticks
-        on_cells = random.choice(self.times, count // 2) - random.integers(first, last, count // 2)
+        random = np.random.default_rng(stream_key(self.key, repr(times), repr(factors)))
+        whole, width = self.runs * self.run_ticks, int(times[-1]) if len(times) else 1
+        on_cells = random.choice(self.times, count // 2) - random.integers(width, size=count // 2)
         starts = np.sort(np.append(on_cells, random.integers(whole, size=count // 2)))
-        starts = starts[(starts >= 0) & (starts % self.run_ticks <= self.run_ticks - tilt.length)]
-        times, factors = tilt.steps()
-        sent = {
-            edge: self.times.searchsorted(starts + edge) for edge in {first, last, *times.tolist()}
-        }
-        scores = sum(
-            (factor * sent[edge] for edge, factor in zip(times.tolist(), factors, strict=True)),
-            0.0 * starts,
-        )
-        usual = len(self.times) * (last - first) / whole
-        return starts, 1 / (1 + (sent[last] - sent[first]) / usual), scores
+        into = starts % self.run_ticks
+        starts = starts[
+            (starts >= 0) & (into >= margin) & (into <= self.run_ticks - max(margin, width))
+        ]
+        sent = [self.times.searchsorted(starts + time) for time in times.tolist() or (0, 1)]
+        scores = sum(map(operator.mul, factors, sent), np.zeros(len(starts)))
+        weights = 1 / (1 + (sent[-1] - sent[0]) / (len(self.times) * width / whole))
+        return _Candidates(starts, weights / weights.sum(), scores)
 
     @functools.cached_property
     def log_moments(self) -> Array:
         """Unknown at the slopes that would pick only a few stretches of the sample."""
-        random, rows = np.random.default_rng(0), []
+        rows = []
         spans = SPANS[: max(SPANS.searchsorted(self.run_ticks / 4), 1)]
         for span in spans.tolist():
-            starts, weights, counts = self._candidates(Tilt((0, span), (1.0,)), 16_000, random)
+            starts, weights, counts = self._candidates(*Tilt((0, span), (1.0,)).steps(), 0, 16_000)
             values, which = _rounded(counts)
             row = histogram_moments(values, np.bincount(which, weights))
-            mean = counts @ weights / weights.sum()
+            mean = (counts * weights).sum()
             rows.append(row + SLOPES * (self.mean_rate * span / PICOSECONDS - mean))
             stretches = starts // max(2 * span, self.runs * self.run_ticks // 4096)
             highest = np.maximum.reduceat(which, np.flatnonzero(np.diff(stretches, prepend=-1)))
@@ -150,11 +161,15 @@ class LongSample(Twist):
         return continued(np.array(rows))
 
     def draw(self, tilt: Tilt, copies: int, key: int) -> Paths:
-        random = np.random.default_rng(key)
-        starts, weights, scores = self._candidates(tilt, max(4 * copies, 16_000), random)
-        shares, log_total = choices(np.log(weights / weights.sum()) + scores)
-        picks = shares.searchsorted(random.random(copies), "right") - 1
-        starts = starts[picks]
+        times, factors = tilt.steps()
+        first = int(times[0]) if len(times) else 0
+        shape = (times - first).tobytes(), factors.tobytes(), tilt.length
+        if shape not in self._tilted:  # tilts that differ only in their place share this
+            found = self._candidates(times - first, factors, tilt.length, self.places)
+            self._tilted[shape] = found, *choices(np.log(found.weights) + found.scores)
+        (starts, _, scores), shares, log_total = self._tilted[shape]
+        picks = shares.searchsorted(np.random.default_rng(key).random(copies), "right") - 1
+        starts = starts[picks] - first
         firsts, lasts = (self.times.searchsorted(starts + edge) for edge in (0, tilt.length))
         ends = np.cumsum(counts := lasts - firsts)
         if ends[-1] > MOST_CELLS:

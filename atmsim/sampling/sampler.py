@@ -142,7 +142,7 @@ class Sampler:
     def _allocation(self, growth: float) -> list[float]:
         """Further samples of each level, by its deviation over the root of its cost (Neyman)."""
         terms = [(tally.terms * self._scales).sum(axis=1) for tally in self.tallies]
-        unit = max(np.abs(np.concatenate(terms)).max(initial=0), 1e-300)
+        unit = max(np.abs(np.concatenate(terms)).sum(), 1e-300)
         worth = np.array(
             [
                 math.sqrt(t.variance(each / unit)[0] * t.work)

@@ -79,11 +79,11 @@ class Tally:
 
     @property
     def work(self) -> float:
-        return self.samples * self.cost + sum(batch.long_sample_cells for batch in self.batches)
+        return self.samples * self.cost + sum(batch.long_sample_work for batch in self.batches)
 
     @property
     def from_long_samples(self) -> bool:
-        return any(batch.long_sample_cells for batch in self.batches)
+        return any(batch.long_sample_work for batch in self.batches)
 
     def add(self, batches: list[Batch]) -> None:
         self.rounds.append(batches)
@@ -108,12 +108,14 @@ class Tally:
         return 0.35 * by_variance + 0.35 * by_value + 0.3 * self.level.shares
 
     def variance(self, terms: Array) -> tuple[float, float]:
-        """Of the sum of these terms, and its degrees of freedom.
+        """Of the sum of these terms, which are shares of the whole; and its degrees of freedom.
 
-        The samples of a batch share its long samples, if it has any. Then it is batches that are
-        independent.
+        A few samples that show no difference between two histories do not prove that there is
+        none, so the level is taken to have had one more that did. The samples of a batch share
+        its long samples, if it has any; then it is batches that are independent.
         """
         by_sample = max(float((terms**2).sum() - terms.sum() ** 2 / self.samples), 0)
+        by_sample += (self.level.at_stake / self.samples) ** 2
         if not self.from_long_samples:
             return by_sample, self.samples - 1
         edges = np.cumsum([0, *(len(batch.cells) for batch in self.batches)])

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,8 +30,9 @@ from atmsim.trains import (
 from atmsim.units import PICOSECONDS
 
 _CELLS_A_PASS = 150_000  # few enough to stay in the processor's cache
+_WINDOWS_A_COPY = 30  # in a long sample, for each unit of the exponent: a bias near +3%
 _COPY_COST = 6  # drawing a copy, in cells
-_RING_STEP_COST = 2_000  # likewise one step of a port in a ring
+_RING_STEP_COST = 1_500  # likewise one step of a port in a ring
 
 
 class Drawn(NamedTuple):
@@ -61,9 +63,10 @@ class Windows:
         # A tilt brings about what the port can send, and a buffer more.
         port, spans = catchment.port, [each.span for each in level.components]
         cells += float(level.shares @ spans) / port.cell_ticks / 2 + port.buffer * (len(spans) > 1)
-        self.cost = (
-            cells + _COPY_COST * self.copies + _RING_STEP_COST * catchment.ring_steps * self.period
-        )
+        in_steps = cells + _RING_STEP_COST * catchment.ring_steps * self.period
+        in_laps = cells * (1 + catchment.laps / 2)
+        self._laps = catchment.laps if in_laps < in_steps else 0
+        self.cost = min(in_steps, in_laps) + _COPY_COST * self.copies
         clock = limits.CELL_RUN_SECONDS * PICOSECONDS // self.period
         if self.cost > MOST_CELLS / 2 or not clock:
             raise Untrusted(
@@ -73,8 +76,9 @@ class Windows:
         self._long_samples: dict[Traffic, LongSample] = {}
 
     @property
-    def long_sample_cells(self) -> int:
-        return sum(sample.made for sample in self._long_samples.values())
+    def long_sample_work(self) -> int:
+        """The work that went into long samples, in cells times ports."""
+        return sum(sample.work for sample in self._long_samples.values())
 
     def needs_long_samples(self) -> bool:
         return not all(
@@ -91,17 +95,21 @@ class Windows:
         if twist := self._steering(traffic, tilt):
             return twist
         if traffic not in self._long_samples:
-            # Each copy repeats the sample's error, so the sample grows with their number.
-            source = traffic.flow.source
-            copies = self._copies_of[traffic]
-            memory = 0 if traffic.twist else min(source.time_scale, 1000 / source.mean_rate)
-            cells = 300 * copies * source.mean_rate * max(memory, tilt.finest / PICOSECONDS)
-            key = stream_key(self.key, "long sample", len(self._long_samples))
-            least_run = 4 * (self.zero + max(g.margin_after for g in self.catchment.groups))
-            self._long_samples[traffic] = LongSample.of(
-                traffic.flow, min(max(cells, 5e5), 6e6), least_run, key
-            )
+            self._long_samples[traffic] = self._long_sample(traffic, tilt)
         return self._long_samples[traffic]
+
+    def _long_sample(self, traffic: Traffic, tilt: Tilt) -> LongSample:
+        """Each copy repeats the sample's error, so it grows with their number, and with rarity."""
+        source, level = traffic.flow.source, self.level
+        rarity = level.components[0].exponent if len(level.components) > 1 else 0
+        windows = _WINDOWS_A_COPY * max(rarity, 4) * self._copies_of[traffic]
+        memory = 0 if traffic.twist else min(source.time_scale, 1000 / source.mean_rate)
+        cells = windows * source.mean_rate * max(memory, tilt.finest / PICOSECONDS)
+        cells = min(max(cells, 3e5), 6e6) / (1 if level.shorter is None else 3)
+        key = stream_key(self.key, "long sample", len(self._long_samples))
+        least_run = 6 * (self.zero + max(g.margin_after for g in self.catchment.groups))
+        sample = LongSample.of(traffic.flow, cells, least_run, key)
+        return replace(sample, places=int(min(max(3 * windows, sample.places), 5e5)))
 
     def draw(self, component: int, samples: int, key: int) -> Drawn:
         groups, level = self.catchment.groups, self.level
@@ -153,7 +161,7 @@ class Windows:
         midway = np.zeros(samples * self.copies, bool)
         for train in trains.values() if self.catchment.discards_packets else ():
             _mark_midway(train.tag, midway)
-        return feed(self.catchment.network, trains, samples * self.period, 0, midway)
+        return feed(self.catchment.network, trains, samples * self.period, midway, self._laps)
 
 
 def _in_packets(paths: Paths, size: int, key: int) -> Paths:

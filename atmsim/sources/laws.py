@@ -59,6 +59,15 @@ class Law(Table):
         number, parameter = self.code()
         return number < GAMMA or (number == GAMMA and parameter >= 1)
 
+    @property
+    def variance(self) -> float:
+        number, a = self.code()
+        if number == PARETO:
+            return 1 / (a * (a - 2)) if a > 2 else math.inf
+        if number == GAMMA:
+            return 1 / a
+        return math.expm1(a**2) if number == LOGNORMAL else (1.0, 0.0, a**2 / 3)[number]
+
     def capped_mean(self, cap: Array) -> Array:
         """The mean of the lesser of a value and `cap`."""
         from scipy.special import gammainc, gammaincc, ndtr

@@ -164,24 +164,18 @@ class ThreeLevel(Source):
 
     @cached_property
     def twist(self) -> ThreeLevelTwist | None:
-        """None where the later stages hold events back, as they then undo a twist of the first."""
-        gaps = self._per_state(self.mean_gap)
-        laws = [
-            law.law if gap else "constant" for law, gap in zip(self.laws("gap"), gaps, strict=True)
-        ]
-        poisson = np.array(laws) == "exponential"
+        """None for wild gaps, or later stages that hold events back: both would undo a twist."""
+        pairs = zip(self.laws("gap"), self._per_state(self.mean_gap), strict=True)
+        laws = [law if gap else Law(law="constant") for law, gap in pairs]
+        variances = np.array([law.variance for law in laws])
         least = max(self.time_unit or 0, self.min_gap or 0)
-        held_back = (self.state_rates * least > np.where(poisson, 0.5, 1 + 1e-9)).any()
-        if (
-            held_back
-            or self.start
-            or len(laws) > MOST_STATES
-            or set(laws) - {"exponential", "constant"}
-        ):
+        held_back = (self.state_rates * least > np.where(variances > 0, 0.5, 1 + 1e-9)).any()
+        if held_back or self.start or len(laws) > MOST_STATES or not all(x.is_mild for x in laws):
             return None
+        poisson = np.array([law.law == "exponential" for law in laws])
         return ThreeLevelTwist(
             repr(self.given()), self.engine(PICOSECONDS), np.array(self.transitions),
-            self.time_shares, self.state_rates, poisson, to_ticks(least),
+            self.time_shares, self.state_rates, poisson, variances, to_ticks(least),
         )  # fmt: skip
 
     @property

@@ -22,15 +22,17 @@ from atmsim.sources.twists.base import (
     Tilt,
     Twist,
     Untrusted,
+    choices,
     draw_copies,
     draw_with,
+    last_not_above,
     phases_matter,
     put,
     rounding_moments,
 )
 from atmsim.units import PICOSECONDS
 
-_MOST_STEPS = 1_000_000
+_MOST_STEPS, _FEW_STEPS, _PHASES = 1_000_000, 40, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +85,27 @@ class GaussianTwist(Twist):
             above = NormalDist().cdf(self.level / self.scale + lift / 2)
             gains[piece] = slope * self.scale * above / PICOSECONDS
         model = (self.step, self.level / PICOSECONDS, self.scale / PICOSECONDS, self.recipe)
-        parameters = (model, np.array(tilt.edges), gains, np.zeros((3, steps + 1)))
+        work = np.zeros((3, steps + 1))
+        parameters = (model, np.array(tilt.edges), gains, self._phases(tilt, gains), work)
         return draw_with(_draw, parameters, copies, key)
+
+    def _phases(self, tilt: Tilt, gains: Array) -> tuple[Array, Array]:
+        """Bands of the steps' phase to draw from, and their log weights.
+
+        A short span is easier to overload if it lies within one step than across two.
+        """
+        variances = np.zeros(_PHASES)
+        if tilt.pieces:
+            first, last = tilt.pieces[0][0] // self.step, tilt.pieces[-1][1] // self.step + 3
+        if tilt.pieces and last - first < _FEW_STEPS:
+            phases = (np.arange(_PHASES)[:, None] + 0.5) / _PHASES
+            weights = np.diff(tilt.integral(gains, (np.arange(first, last) - phases) * self.step))
+            lags = np.abs(np.subtract.outer(*[np.arange(last - first - 1)] * 2))
+            sides = [np.abs(lags + side) ** (2 * self.hurst) for side in (-1, 0, 1)]
+            covariances = (sides[0] + sides[2]) / 2 - sides[1]
+            variances = np.einsum("pi,ij,pj->p", weights, covariances, weights)
+        shares, log_total = choices(variances / 2)
+        return shares, log_total - math.log(_PHASES) - variances / 2
 
 
 @helper
@@ -97,10 +118,14 @@ def _shock(mean: float, log_weight: float, random: Random) -> tuple[float, float
 def _draw_one(
     parameters: Any, times: Array, _: Array, count: int, random: Random
 ) -> tuple[int, float, Random]:
-    (step, level, scale, (poles, innovations, deviations, white)), edges, gains, work = parameters
+    model, edges, gains, (phases, phase_log_weights), work = parameters
+    step, level, scale, (poles, innovations, deviations, white) = model
     direct, carried, noise = work[0], work[1], work[2]
     share, random = uniform(random)
-    origin, steps, log_weight = -int(share * step), len(noise) - 1, 0.0
+    band = last_not_above(phases, share, 0)
+    share, random = uniform(random)
+    origin, steps = -int((band + share) / len(phases) * step), len(noise) - 1
+    log_weight = phase_log_weights[band]
     for index in range(steps):
         start, direct[index] = origin + index * step, 0.0
         for piece in range(len(gains)):

@@ -1,8 +1,8 @@
-"""The twist of the three-level generator, for gaps that are exponential or constant.
+"""The twist of the three-level generator, for gaps that vary no more than exponential ones.
 
 Working backwards over slots gives the mean of exp(s A) over the rest of the window from the start
 of a quantum of each state. The next state is weighted by that mean, and exponential gaps are
-shortened e^s times. Events then pass the generator's own three stages.
+shortened e^s times; others are left as they are. Events then pass the generator's own three stages.
 """
 
 import functools
@@ -18,6 +18,7 @@ from atmsim.sources.emitter import Engine
 from atmsim.sources.laws import draw_residual
 from atmsim.sources.three_level_stages import adapt, generate, synchronise
 from atmsim.sources.twists.base import (
+    SECONDS,
     SLOPES,
     SPANS,
     Paths,
@@ -45,7 +46,7 @@ class _Tables(NamedTuple):
     edges: Array
     slopes: Array
     states: Array  # the generation's table of states, for each piece
-    poisson_rates: Array  # a picosecond; 0 for states with constant gaps
+    poisson_rates: Array  # a picosecond; 0 for states with other gaps
     transitions: Array
     slot: float
     prospects: Array  # by slot and state, up to a factor for each slot
@@ -64,6 +65,7 @@ class ThreeLevelTwist(Twist):
     time_shares: Array = field(compare=False)
     rates: Array = field(compare=False)  # a second
     poisson: Array = field(compare=False)  # whether each state's gaps are exponential
+    gap_variances: Array = field(compare=False)  # over the square of the mean
     least_gap: int = field(compare=False)  # the time unit or the adaptation's gap
 
     @property
@@ -112,14 +114,24 @@ class ThreeLevelTwist(Twist):
             terms = (log_chances + self.gained(tilt, left) + later).reshape(len(spans), -1)
             top = terms.max(axis=1)
             rows.append(top + np.log(np.exp(np.maximum(terms - top[:, None], -600)).sum(axis=1)))
-        return continued(np.transpose(rows)) + rounding_moments(self._even_rate)
+        counts = SECONDS * self._gap_noise
+        noise = np.outer(counts * np.minimum(counts, 1), SLOPES**2 / 2)
+        return continued(np.transpose(rows)) + rounding_moments(self._even_rate) + noise
+
+    @property
+    def _gap_noise(self) -> float:
+        """The variance of the count in a second that comes of the gaps that are not tilted."""
+        return float(self.time_shares @ (self.rates * self.gap_variances * ~self.poisson))
 
     @property
     def _even_rate(self) -> float:
         return float(self.time_shares @ (self.rates * ~self.poisson))
 
     def steers(self, tilt: Tilt, copies: int) -> bool:
-        blurred = copies >= 8 and tilt.finest < 4 * self.least_gap
+        noise = sum(slope**2 * (end - start) for start, end, slope in tilt.pieces) * self._gap_noise
+        blurred = copies >= 8 and (
+            tilt.finest < 4 * self.least_gap or copies * noise > 2 * PICOSECONDS
+        )
         return not (blurred or phases_matter(tilt, copies, self._even_rate))
 
     def draw(self, tilt: Tilt, copies: int, key: int) -> Paths:
@@ -159,13 +171,14 @@ def _work_back(
     """`quanta` are in slots, and `begun` comes holding what each quantum itself gains."""
     last = len(begun) - 1
     for slot in range(last - 1, -1, -1):
+        top = -np.inf
         for state, quantum in enumerate(quanta):
             end = min(slot + quantum, last - 1e-9)
             before = max(int(end), slot + 1)
             part = max(end - before, 0.0)
             begun[slot, state] += ended[before, state] * (1 - part)
             begun[slot, state] += ended[min(before + 1, last), state] * part
-        top = begun[slot].max()
+            top = max(top, begun[slot, state])
         for state in range(len(quanta)):
             scaled[state] = math.exp(max(begun[slot, state] - top, -600.0))
         for state in range(len(quanta)):
