@@ -58,6 +58,7 @@ class Passage(NamedTuple):
     feeder_rate: float = math.inf
     jitter: float = 0.0  # seconds of wait upstream that are as rare as the target
     packet_cells: int = 1  # the most that are dropped when one is refused
+    target_clr: float | None = None  # this port's equal part of the demand's own target
 
 
 @dataclass(frozen=True, eq=False)

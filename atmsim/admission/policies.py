@@ -107,7 +107,9 @@ def effective(settings: Admission) -> Policy:
     ) -> dict[Demand, float]:
         """They add only if all are taken at one decay rate, so the port's demands share one."""
         passages = {d: setting.passage(d) for d in demands if not d.best_effort}
-        target = settings.target_clr / max(each.packet_cells for each in passages.values())
+        target = min(
+            (way.target_clr or settings.target_clr) / way.packet_cells for way in passages.values()
+        )
         if any(each.jitter for each in passages.values()):
             target *= 1 - _BUNCHED_SHARE
         room = max(buffer - 1, 0.5)  # the most work that a cell may find
@@ -149,7 +151,7 @@ def chernoff(settings: Admission) -> Policy:
                 if envelope.mean_rate:
                     jitter = way.jitter * (step + 1) / _JITTER_STEPS
                     streams[way[:2]].append(Stream(as_modelled(envelope), count, jitter))
-                    target = settings.target_clr ** (1 - step / _JITTER_STEPS)
+                    target = (way.target_clr or settings.target_clr) ** (1 - step / _JITTER_STEPS)
                     targets[way[:2]].append(target / way.packet_cells)
             feeds = tuple(Feed(rate, tuple(each)) for (_, rate), each in streams.items())
             found = at_worst_span(feeds, capacity, buffer - 1)

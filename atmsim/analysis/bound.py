@@ -44,7 +44,8 @@ def solve(question: Question) -> Solution | Declined:
         for queue in network.queues(place)
     )
     entered = {flow.name: flow.count * network.entering(flow).least_rate for flow in flows}
-    arriving = sum(entered.values()) - (losses.before(place) if lost.total or late else 0)
+    solved = {at: found.loss.high for at, found in question.solved.items()}
+    arriving = sum(entered.values()) - (losses.before(place, solved) if lost.total or late else 0)
     return Solution(
         _share(lost.total, arriving),
         "from the moments of the traffic"

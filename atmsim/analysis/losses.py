@@ -12,6 +12,7 @@ each stray adds one to that.
 import functools
 import math
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from atmsim import limits
@@ -33,14 +34,21 @@ class Losses:
         self.network = network
         self.at, self._refused = functools.cache(self._lost), functools.cache(self._by_room)
 
-    def before(self, place: int) -> float:
-        """The cells that were on their way to this port, and were lost at another."""
+    def before(self, place: int, solved: Mapping[int, float]) -> float:
+        """The cells that were on their way to this port, and were lost at another.
+
+        `solved` has the most that some ports are already known to lose, as shares of their cells.
+        """
         by_port = defaultdict[int, list[str]](list)
         for flow in self.network.flows[place]:
             for before in flow.route[: flow.route.index(place)]:
                 by_port[before].append(flow.name)
         return sum(
-            min(self.at(before).total, sum(self.at(before).by_flow[name] for name in names))
+            min(
+                self.at(before).total,
+                sum(self.at(before).by_flow[name] for name in names),
+                solved.get(before, 1) * sum(flow.mean_rate for flow in self.network.flows[before]),
+            )
             for before, names in by_port.items()
         )
 

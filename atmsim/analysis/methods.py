@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Literal
 
-from atmsim.analysis import bound, lossless, markov, sampled
+from atmsim.analysis import bound, lossless, markov, negligible, sampled
 from atmsim.analysis.question import Declined, Question, Solution
 
 By = Literal["solver", "sampling", "bound"]
@@ -12,6 +12,7 @@ By = Literal["solver", "sampling", "bound"]
 METHODS: list[tuple[Callable[[Question], Solution | Declined], tuple[By, ...]]] = [
     (markov.solve, ("solver",)),
     (lossless.solve, ("solver", "sampling", "bound")),
+    (negligible.solve, ("solver", "sampling")),
     (sampled.solve, ("solver", "sampling")),
     (bound.solve, ("solver", "sampling", "bound")),
 ]

@@ -83,7 +83,7 @@ class Question:
     # Sampling may stop short of the precision once its whole interval is outside these. It goes a
     # little further while the interval has the upper one in it.
     of_interest: tuple[float, float] = (0.0, math.inf)
-    lost_elsewhere: Mapping[str, float] = field(default_factory=dict)  # by flow, at other ports
+    solved: Mapping[int, Solution] = field(default_factory=dict)  # other ports, by place
     workers: Workers = field(default_factory=lambda: Workers(1))
     progress: Progress = no_progress
 

@@ -3,13 +3,16 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 
 from atmsim.analysis import bound
 from atmsim.analysis.question import Declined, Question, Share, Solution, total
+from atmsim.network.blueprint import Flow
 from atmsim.sampling.catchment import Catchment
-from atmsim.sampling.levels import all_ways
+from atmsim.sampling.design import all_ways
 from atmsim.sampling.sampler import BUDGET, Goal, Sampler
 from atmsim.sampling.tally import Estimate
+from atmsim.sampling.traffic import Traffic
 from atmsim.sampling.upstream import survey_upstream
 from atmsim.sampling.ways import Event, direct_ways, least_exponent
 from atmsim.sources.replay import Replay
@@ -18,26 +21,42 @@ from atmsim.units import to_ticks
 
 _FEWEST_STRETCHES = 10
 _MOST_OWN_STUDIES = 12  # connections at one port that get samples of their own
+_FEW_GROUPS = 5  # among more, a connection's loss may be less precise than the port's
+_APART = 2.5  # in the exponent: a group's own cells meet an overflow far more often than time does
 _LOSS_IN_OVERFLOW = 1 / 30  # roughly, the loss ratio over the Chernoff value
 
 
 def solve(question: Question) -> Solution | Declined:
     bounded = bound.solve(question)
-    if question.excess and isinstance(bounded, Solution) and math.isinf(question.longest_wait):
-        settled = bounded.loss.high < question.excess * (1 + question.precision / 2)
-        if settled or question.excess > question.of_interest[1]:
-            return Declined()
+    if isinstance(bounded, Solution) and _settled_by_overload(bounded, question):
+        return Declined()
     try:
         return _Study(question, bounded).solution()
     except Untrusted as doubt:
         return Declined(str(doubt))
 
 
-def guess(question: Question) -> float | None:
-    """The loss within a few orders of magnitude, in milliseconds. It guides a search."""
+def _settled_by_overload(bounded: Solution, question: Question) -> bool:
+    close = bounded.loss.high < question.excess * (1 + question.precision / 2)
+    return question.excess > question.of_interest[1] or (close and not bounded.late.high)
+
+
+def entering_rate(flow: Flow) -> float:
+    """Cells a second that get past the flow's own FIFO, shaper and policer."""
+    with suppress(Untrusted):
+        if flow.mean_rate and (flow.demand.enforced or not flow.source.starts_stationary):
+            return flow.count * Traffic.of(flow).mean_rate
+    return flow.mean_rate
+
+
+def guess(question: Question, *, quickly: bool = False) -> float | None:
+    """The loss within a few orders of magnitude, to guide a search. `quickly` ignores bunching."""
+    if not question.flows:
+        return 0.0
+    ways_of = direct_ways if quickly else all_ways
     try:
         catchment = Catchment.of(question.blueprint, question.place)
-        ways = [way for event in _queues(catchment) for way in all_ways(catchment, event)]
+        ways = [way for event in _queues(catchment) for way in ways_of(catchment, event)]
     except Untrusted:
         return None
     return max(_LOSS_IN_OVERFLOW * math.exp(-least_exponent(ways)), question.excess)
@@ -77,12 +96,13 @@ class _Study:
         events, flows = _queues(self.catchment), dict(self.bounded.flows)
         parts: list[Share] = []
         for event in events:
-            bounds = total(self._bound_of(n).times(self._part(n)) for n in event.groups)
-            so_far = sum(part.value for part in parts if part.method == "sampled")
-            matters = self.question.each_flow or bounds.high > so_far / 50
-            found = self._measure(event, so_far / 20) if bounds.high and matters else None
-            parts.append(_share(found[1], self.arriving) if found else bounds)
-            flows |= self._flows(*found) if found else {}
+            part = total(self._bound_of(n).times(self._part(n)) for n in event.groups)
+            so_far = sum(each.value for each in parts if each.method == "sampled")
+            negligible = 0 if self.question.each_flow else so_far / 20
+            if part.high > negligible / 2 and (found := self._measure(event, negligible)):
+                part = _share(found[1], self.arriving)
+                flows |= self._flows(*found)
+            parts.append(part)
         loss = total(parts)
         if loss.method == "bound" and self.bounded.loss.high <= loss.high:
             loss = self.bounded.loss
@@ -113,7 +133,8 @@ class _Study:
         question = self.question
         rate = self.arriving if event.focus is None else self.groups[event.focus].mean_rate
         least, most = question.of_interest
-        least = max(least, 0.0 if question.each_flow else negligible)
+        least = max(least, negligible)
+        budget /= 4 if least > 30 * _LOSS_IN_OVERFLOW * math.exp(-self._exponent(event)) else 1
         done = len(self.samplers)
         try:
             sampler = Sampler(self.catchment, event, self.upstream.lags, question.workers)
@@ -137,31 +158,37 @@ class _Study:
 
     def _flows(self, sampler: Sampler, whole: Estimate) -> dict[str, Share]:
         """From the queue's samples; and from its own, for a group that those see too little of."""
-        event, shares, wanting = sampler.event, {}, {}
+        question, event, shares, wanting = self.question, sampler.event, {}, {}
+        common = self._exponent(event) if len(event.groups) > 1 else 0
+        minor = whole.interval[1] < question.of_interest[0] * self.arriving
         for number in event.groups:
-            rate, found = self.groups[number].mean_rate, sampler.estimate(number)
-            at_most = Share.bound(
-                min(self._bound_of(number).high, whole.interval[1] ** 2 / whole.value / rate)
-            )
+            group, found = self.groups[number], sampler.estimate(number)
             if len(event.groups) == 1:
-                shares[number] = _share(whole, rate)
+                shares[number] = _share(whole, group.mean_rate)
                 continue
+            # A small bursty group may lose cells in a way that hardly shows in the queue's loss.
             rarity = self._exponent(event._replace(focus=number))
-            apart = rarity < self._exponent(event) - 2.5 and found.value < whole.value / 5
-            shares[number] = _share(found, rate) if found.trusted and not apart else at_most
-            elsewhere = self.question.lost_elsewhere.get(self.groups[number].names[0], 0)
-            open_range = shares[number].high - shares[number].low
-            if open_range > 3 * self.question.precision * (shares[number].low + elsewhere / 5):
+            apart = rarity < common - _APART and found.value < whole.value / 5
+            if found.usable and not apart:
+                shares[number] = _share(found, group.mean_rate)
+            else:
+                all_of_it = whole.interval[1] ** 2 / whole.value / group.mean_rate
+                shares[number] = Share.bound(min(self._bound_of(number).high, all_of_it))
+            _, _, low, high = shares[number]
+            elsewhere = sum(
+                s.flows[group.names[0]].low
+                for s in question.solved.values()
+                if group.names[0] in s.flows
+            )
+            wide = high - low > 3 * question.precision * (low + elsewhere / 5)
+            if wide and (apart or (not minor and (not low or len(event.groups) <= _FEW_GROUPS))):
                 wanting[number] = rarity
         chosen = sorted(wanting, key=wanting.__getitem__)[:_MOST_OWN_STUDIES]
-        for number in chosen if self.question.each_flow else ():
-            if own := self._measure(
-                event._replace(focus=number), budget=BUDGET / (1 + len(chosen))
-            ):
+        for number in chosen if question.each_flow else ():
+            budget = BUDGET / (1 + len(chosen))
+            if own := self._measure(event._replace(focus=number), budget=budget):
                 shares[number] = _share(own[1], self.groups[number].mean_rate)
-        return {
-            name: share for number, share in shares.items() for name in self.groups[number].names
-        }
+        return {name: share for n, share in shares.items() for name in self.groups[n].names}
 
     def _exponent(self, event: Event) -> float:
         try:

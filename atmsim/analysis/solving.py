@@ -1,15 +1,13 @@
 """A whole network: which ports are worth sampling, and the loss from end to end."""
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from atmsim.admission.contracts import CATEGORIES
-from atmsim.analysis import bound, markov, sampled
+from atmsim.analysis import sampled
 from atmsim.analysis.blocking import solve_calls
 from atmsim.analysis.methods import By, solve_port
 from atmsim.analysis.question import Declined, Question, Share, Solution, total
@@ -18,61 +16,29 @@ from atmsim.execution.workers import Workers, part_of
 from atmsim.network.blueprint import Blueprint, Flow
 from atmsim.network.simulation import Progress
 from atmsim.runs.summary import queue_bands
-from atmsim.sampling.traffic import Traffic
-from atmsim.sources.twists.base import Untrusted
 
 Solutions = Mapping[int, Solution | Declined]  # by the port's place
-_ALWAYS_SAMPLED = 6  # ports, from the worst down
-_NEGLIGIBLE = 1e-2  # beside the worst port's loss
+_ALWAYS_SAMPLED = 4  # ports, from the worst down
 
 
 def solve_ports(asked: Question, places: Sequence[int], by: By) -> Solutions:
     """The same question of several ports. Those that lose far less than the worst get less work."""
     questions = [replace(asked, place=place) for place in places]
     if len(places) > 1 and by != "bound":
-        questions.sort(key=lambda each: -(sampled.guess(each) or 0) if each.flows else 0)
+        questions.sort(key=lambda each: -(sampled.guess(each, quickly=True) or 0))
     solutions: dict[int, Solution | Declined] = {}
     least, most = asked.of_interest
     for rank, question in enumerate(questions):
-        worst = max((s.loss.low for s in solutions.values() if isinstance(s, Solution)), default=0)
+        solved = {at: found for at, found in solutions.items() if isinstance(found, Solution)}
+        worst = max((found.loss.low for found in solved.values()), default=0)
         progress = partial(part_of, asked.progress, rank, len(places))
-        question = replace(question, progress=progress, lost_elsewhere=_lost_so_far(solutions))
-        # A search needs no more of a port than that it is not the worst.
-        if rank >= _ALWAYS_SAMPLED or (rank and most < math.inf):
-            enough = most if worst > most else _NEGLIGIBLE * worst
-            quick = by == "bound" or _screened(question, math.inf if worst > most else enough, by)
-            if isinstance(quick, Solution):
-                solutions[question.place] = quick
-                continue
-            question = replace(question, of_interest=(max(least, worst / 2), most))
-        solutions[question.place] = solve_port(question, by)
-        question.progress(1)
+        # A search needs of a port only that it is not the worst, and nothing once one fails.
+        minor = rank >= _ALWAYS_SAMPLED or (rank > 0 and most < math.inf)
+        of_interest = max(least, worst / 2 * minor), most
+        question = replace(question, progress=progress, solved=solved, of_interest=of_interest)
+        solutions[question.place] = solve_port(question, "bound" if worst > most else by)
+        progress(1)
     return {place: solutions[place] for place in places}
-
-
-def _lost_so_far(solutions: Solutions) -> dict[str, float]:
-    lost = defaultdict[str, float](float)
-    for found in solutions.values():
-        for name, share in found.flows.items() if isinstance(found, Solution) else ():
-            lost[name] += share.low
-    return lost
-
-
-def _screened(question: Question, negligible: float, by: By) -> Solution | None:
-    """The exact answer, or the bound if that is low enough to need no more."""
-    if by == "solver" and isinstance(found := markov.solve(question), Solution):
-        return found
-    found = bound.solve(question)
-    if isinstance(found, Declined) or max(found.loss.high, found.late.high) > negligible:
-        return None
-    if (
-        question.each_flow
-        and max((s.high for s in found.flows.values()), default=0) > 10 * negligible
-    ):
-        return None
-    if found.loss.method == "exact":
-        return found
-    return found._replace(note="not sampled, as it loses far less than the worst port")
 
 
 def end_to_end(flow: Flow, solutions: Solutions) -> Share | None:
@@ -139,16 +105,9 @@ def _class_rows(flows: Sequence[Flow], losses: Mapping[str, Share | None]) -> Ro
             shares = [share for flow in members if (share := losses[flow.name])]
             whole = None
             if len(shares) == len(members):
-                whole = _mean(shares, [_entering_rate(flow) for flow in members])
+                whole = _mean(shares, [sampled.entering_rate(flow) for flow in members])
             rows.append({"category": category} | loss_columns(whole))
     return rows
-
-
-def _entering_rate(flow: Flow) -> float:
-    with suppress(Untrusted):
-        if flow.mean_rate and (flow.demand.enforced or not flow.source.starts_stationary):
-            return flow.count * Traffic.of(flow).mean_rate
-    return flow.mean_rate
 
 
 def _mean(shares: list[Share], rates: list[float]) -> Share:

@@ -30,8 +30,9 @@ def first_loads(blueprint: Blueprint) -> list[Load]:
         """A FIFO queue smooths its traffic as a whole. It bunches a part if the rest turns off."""
         hops, flow = before[place][demand], flows.get(demand)
         cells = flow.longest_packet if flow and ports[place].drops_packets(flow) else 1
+        target = demand.target_clr and demand.target_clr / len(routes[demand])
         if not hops:
-            return Passage(packet_cells=cells)
+            return Passage(packet_cells=cells, target_clr=target)
         waits = [
             _full_wait(ports[hop], demand, demands[hop])
             for hop in hops
@@ -39,7 +40,7 @@ def first_loads(blueprint: Blueprint) -> list[Load]:
             if ports[hop].has_classes or not demands[hop].keys() <= demands[place].keys()
         ]
         jitter = (1 - _FURTHER_HOPS) * max(waits, default=0) + _FURTHER_HOPS * sum(waits)
-        return Passage(ports[hops[-1]].name, ports[hops[-1]].rate, jitter, cells)
+        return Passage(ports[hops[-1]].name, ports[hops[-1]].rate, jitter, cells, target)
 
     return [
         Load(

@@ -76,7 +76,7 @@ def solved(
     every = [*targets.values(), *filter(None, [goal.target_clr])] or [1.0]
     asked = Question(
         network, 0, goal.max_wait or math.inf, goal.precision, bool(targets) or final,
-        (0.0 if final else min(every) / _FAR_BELOW, max(every)), workers,
+        (0.0 if final else min(every) / _FAR_BELOW, max(every)), workers=workers,
     )  # fmt: skip
     found = solve_ports(asked, ports_needed(network, places, goal), by)
     for declined in (each for each in found.values() if isinstance(each, Declined)):
@@ -101,8 +101,7 @@ def solved(
 
 def guessed(network: Blueprint, places: list[int]) -> float | None:
     """The worst port's loss, very roughly."""
-    questions = [Question(network, place) for place in places]
-    guesses = [sampled.guess(question) for question in questions if question.flows]
+    guesses = [sampled.guess(Question(network, at), quickly=len(places) > 4) for at in places]
     return None if None in guesses else max(filter(None, guesses), default=0.0)
 
 

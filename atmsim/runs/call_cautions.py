@@ -81,12 +81,12 @@ def admission_cautions(blueprint: Blueprint, connections: Rows) -> Iterator[str]
         ),
     )
     yield from naming(
-        f"The loss of {{}} is above the policy's target of {settings.target_clr:g} a port. It "
-        "includes tagged cells, which are promised nothing.",
+        f"The loss of {{}} is above the policy's target of {settings.target_clr:g} a port, or its "
+        "own. It includes tagged cells, which are promised nothing.",
         (
             flow.name
             for flow, row in assured_flows
             if settings.policy in ("effective", "chernoff")
-            and row["clr_low"] > settings.target_clr * len(flow.route)
+            and row["clr_low"] > (flow.demand.target_clr or settings.target_clr * len(flow.route))
         ),
     )

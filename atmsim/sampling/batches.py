@@ -9,7 +9,7 @@ from atmsim.network.ledger import LOST
 from atmsim.network.simulation import Progress
 from atmsim.randomness import stream_key
 from atmsim.sampling.catchment import Catchment
-from atmsim.sampling.levels import Level
+from atmsim.sampling.level import Level
 from atmsim.sampling.ways import Event
 from atmsim.sampling.windows import Drawn, Windows
 from atmsim.trains import (
@@ -28,35 +28,43 @@ class Batch(NamedTuple):
 
     drawn: Array  # samples, by component
     summed_scales: Array  # by component, of each sample's own score plus its log weight
+    squared_scales: Array
     components: Array
     scales: Array
     scores: Array  # under every component
     cells: Array  # by group of the event
-    long_sample_work: int
+    overhead: int
+    from_long_samples: bool
 
 
 def draw_batch(
     catchment: Catchment, event: Event, level: Level, drawn: Array, key: int, progress: Progress
 ) -> Batch:
     windows = Windows(catchment, level, key)
-    slopes = windows.slopes.reshape(len(drawn), -1)
-    summed, parts = np.zeros(len(drawn)), []
-    for component in np.flatnonzero(drawn).tolist():
-        for done in range(0, drawn[component], windows.most_at_once):
-            samples = int(min(windows.most_at_once, drawn[component] - done))
-            traffic = windows.draw(component, samples, stream_key(key, component, done))
-            cells = _counted(windows, traffic, event, level.history)
-            if level.shorter is not None:
-                cells -= _counted(windows, traffic, event, level.shorter)
-            counts, hits = traffic.counts.reshape(samples, -1), cells.any(axis=1)
-            # Plain sums, as those of a linear algebra library depend on its threads.
-            scales = traffic.log_weights + np.einsum("sb,b->s", counts, slopes[component])
-            scores = np.einsum("sb,kb->sk", counts[hits].astype(float), slopes)
-            summed[component] += scales.sum()
-            parts.append((np.full(len(scores), component), scales[hits], scores, cells[hits]))
-            progress((drawn[:component].sum() + done) / drawn.sum())
+    every, summed, parts = np.repeat(np.arange(len(drawn)), drawn), np.zeros((2, len(drawn))), []
+    for done in range(0, len(every), windows.most_at_once):
+        components = every[done : done + windows.most_at_once]
+        traffic = windows.draw(components, stream_key(key, done))
+        cells = _counted(windows, traffic, event, level.history)
+        if level.shorter is not None:
+            cells -= _counted(windows, traffic, event, level.shorter)
+        scales = traffic.log_weights + traffic.scores[np.arange(len(components)), components]
+        summed += [np.bincount(components, scales**power, len(drawn)) for power in (1, 2)]
+        hits = cells.any(axis=1)
+        parts.append((components[hits], scales[hits], traffic.scores[hits], cells[hits]))
+        progress(done / len(every))
     components, scales, scores, cells = map(np.concatenate, zip(*parts, strict=True))
-    return Batch(drawn, summed, components, scales, scores, cells, windows.long_sample_work)
+    return Batch(
+        drawn,
+        summed[0],
+        summed[1],
+        components,
+        scales,
+        scores,
+        cells,
+        windows.overhead,
+        windows.used_long_samples,
+    )
 
 
 def _counted(windows: Windows, traffic: Drawn, event: Event, history: int) -> Array:

@@ -64,6 +64,12 @@ def _ways_at(
     # A wait matters once it bunches a fair part of a buffer, even at the sources' mean rates.
     rate = sum(catchment.groups[number].mean_rate for number in held)
     waits = np.flatnonzero(rate * SECONDS > depth / 50)
+    rates = upstream.rate, catchment.port.rate
+    # Even with no wait, more of the cells get through while the cross traffic is quiet.
+    direct = _release(flowing, crossing, others, *rates, depth, 0, False)
+    if direct[0].pieces[(beside + ahead)[0]][-1][2] and least_exponent([direct]) <= least + KEPT:
+        least = min(least, least_exponent([direct]))
+        yield direct
     # In one queue, the wait is built up before the cells come. A higher class overtakes them.
     for overtaking in [False] * bool(beside) + [True] * bool(ahead):
         builders = offer(catchment, ahead, place) if overtaking else flowing + crossing
@@ -82,7 +88,6 @@ def _ways_at(
                 break
             built.append((int(SPANS[wait]), before))
         way: Way = []
-        rates = upstream.rate, catchment.port.rate
         for wait_ticks, before in reversed(built[-_MOST_WAITS:]):
             release = _release(flowing, crossing, others, *rates, depth, wait_ticks, overtaking)
             if min(each.exponent for each in release) > min(least, least_exponent([way])) + KEPT:
@@ -116,8 +121,8 @@ def _release(
     """
     found = []
     rising, falling = SLOPES[_RISING][:, None], SLOPES[_FALLING]
-    middle = int(nearest_span(wait))
-    for span in range(max(middle - 20, 0), min(middle + 17, len(SPANS)), 2):
+    middle = int(nearest_span(wait or depth / rate * PICOSECONDS))
+    for span in range(max(middle - 20, 0), min(middle + (17 if wait else 45), len(SPANS)), 2):
         ticks = int(SPANS[span])
         whole = int(nearest_span(ticks + wait))
         stretch = (ticks + wait) / SPANS[whole]
@@ -140,7 +145,7 @@ def _release(
         found.append(Component(pieces, float(gains.max()), ticks, ticks + wait))
     # Of the spans that do as well, the shortest matter: the buffer fills within them.
     least = min(each.exponent for each in found)
-    return [each for each in found if each.exponent < least + 4][:_MOST_SPANS]
+    return [each for each in found if each.exponent < least + 4][: _MOST_SPANS * (1 if wait else 3)]
 
 
 def _joined(before: Component, after: Component, ticks: int) -> Component:

@@ -1,12 +1,13 @@
-"""A port's catchment: the ports whose cells can reach it, and all the traffic that passes them."""
+"""A port's catchment: the tree of ports whose cells reach it, and all the traffic that passes them.
 
-import itertools
-import math
+Propagation only shifts stationary traffic in time, so in a tree it can be left out. A ring is
+unrolled into a tree: traffic that is met a second time on the way upstream is drawn afresh, which
+leaves out only what its cells do to others after a whole turn.
+"""
+
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import NamedTuple
-
-import networkx as nx
 
 from atmsim.network.blueprint import Blueprint, Flow, PortSpec
 from atmsim.sampling.traffic import Traffic
@@ -14,20 +15,17 @@ from atmsim.sources.gaps import Gaps
 from atmsim.sources.twists.base import Untrusted
 from atmsim.units import PICOSECONDS
 
+_MOST_PORTS = 20  # past this many, cross traffic is followed only one port upstream
+Way = tuple[int, ...]  # places in the blueprint, from some port down to the one in question
+
 
 class Group(NamedTuple):
-    """Flows that are alike as far as the catchment goes, and so lose alike.
-
-    Each group keeps time by when its cells would reach the port through empty queues. Where they
-    also act on the port by a longer or a shorter way, its window has a margin.
-    """
+    """Flows that are alike as far as the catchment goes, and so lose alike."""
 
     flow: Flow  # all their copies, on the part of their route that is in the catchment
     names: tuple[str, ...]
     traffic: Traffic
-    lead: int  # picoseconds from entering the network to the port
-    margin_before: int
-    margin_after: int
+    lead: int  # picoseconds from entering to the port in question, through empty queues
 
     @property
     def mean_rate(self) -> float:
@@ -38,53 +36,44 @@ class Group(NamedTuple):
 class Catchment:
     network: Blueprint  # its first port is the one in question, and it has a flow for each group
     groups: tuple[Group, ...]
-    draining: int  # picoseconds in which it empties, once no more cells enter
-    ring_steps: float  # a picosecond, that the ports of rings take even when idle
 
     @classmethod
     def of(cls, blueprint: Blueprint, place: int) -> "Catchment":
-        flows = [flow for flow in blueprint.flows if flow.mean_rate]
-        feeds = nx.DiGraph()
-        feeds.add_node(place)
-        for flow in flows:
-            for here, there in itertools.pairwise(flow.route):
-                feeds.add_edge(here, there, weight=blueprint.ports[here].hop_ticks)
-        leads = nx.shortest_path_length(feeds, target=place, weight="weight")
-        places = {old: new for new, old in enumerate(sorted(leads, key=lambda at: (leads[at], at)))}
-        ports = tuple(blueprint.ports[old] for old in places)
+        passing = [[f for f in flows if f.mean_rate] for flows in blueprint.flows_by_port()]
+        tree = _tree(blueprint, passing, place)
+        ports = tuple(replace(blueprint.ports[way[0]], delay=0.0) for way in tree)
         tags_count = any(
             rules and rules.tagged_thresholds != rules.limits
             for rules in (port.discipline for port in ports)
         )
         alike = defaultdict(list)
-        for flow in flows:
-            if flow.entry.police == "tag" and not tags_count:
-                flow = replace(flow, entry=replace(flow.entry, police="off"))
-            if route := tuple(places[old] for old in flow.route if old in places):
-                alike[Traffic.of(flow), route, flow.demand.category].append(flow)
-        _check_independent([flow for flows in alike.values() for flow in flows])
-        port_leads = [leads[old] for old in places]
+        for way in tree:
+            for flow in passing[way[0]]:
+                if (_before(flow, way[0]), *way) in tree:
+                    continue  # it entered further upstream
+                if flow.entry.police == "tag" and not tags_count:
+                    flow = replace(flow, entry=replace(flow.entry, police="off"))
+                onward = flow.route[flow.route.index(way[0]) :]
+                hops = next(
+                    (n for n in range(len(way)) if onward[n : n + 1] != way[n : n + 1]), len(way)
+                )
+                route = tuple(tree[way[hop:]] for hop in range(hops))
+                lead = sum(blueprint.ports[at].cell_ticks for at in way[:-1])
+                alike[Traffic.of(flow), route, lead, flow.demand.category].append(flow)
+        _check_independent(list({f.name: f for flows in alike.values() for f in flows}.values()))
         groups = tuple(
-            _group(same, route, ports, port_leads) for (_, route, _), same in alike.items()
-        )
-        network = Blueprint(ports, tuple(g.flow for g in groups), ports, (), seed=blueprint.seed)
-        rings = feeds.subgraph(places)
-        steps = sum(
-            len(ring)
-            / sum(rings.edges[edge]["weight"] for edge in nx.find_cycle(rings.subgraph(ring)))
-            for ring in nx.strongly_connected_components(rings)
-            if len(ring) > 1
-        )
-        return cls(network, groups, _draining(network), steps)
+            Group(
+                replace(flows[0], route=route, count=sum(flow.count for flow in flows)),
+                tuple(flow.name for flow in flows), traffic, lead,
+            )
+            for (traffic, route, lead, _), flows in alike.items()
+        )  # fmt: skip
+        flows = tuple(group.flow for group in groups)
+        return cls(Blueprint(ports, flows, ports, (), seed=blueprint.seed), groups)
 
     @property
     def port(self) -> PortSpec:
         return self.network.ports[0]
-
-    @property
-    def laps(self) -> int:
-        """Passes through rings that are cut open: enough for the longest route, and two more."""
-        return 3 + math.ceil(max(len(group.flow.route) for group in self.groups) / 4)
 
     def passing(self, place: int = 0) -> list[int]:
         """The groups that pass a port."""
@@ -92,8 +81,7 @@ class Catchment:
 
     def feeder(self, number: int, place: int) -> int | None:
         """The port from which a group comes to another; None if it enters there."""
-        route = self.groups[number].flow.route
-        return route[at - 1] if (at := route.index(place)) else None
+        return _before(self.groups[number].flow, place)
 
     def queue_of(self, number: int, place: int = 0) -> int:
         return self.network.ports[place].queue_of(self.groups[number].flow.demand)
@@ -108,6 +96,39 @@ class Catchment:
         """Cells times ports, a picosecond."""
         return self.network.hop_rate / PICOSECONDS
 
+    @property
+    def draining(self) -> int:
+        """Picoseconds in which it empties. A cell of a low class may be the last to leave."""
+        held = sum(port.buffer for port in self.network.ports)
+        stays = [
+            port.cell_ticks * (1 + (held if port.has_classes else port.buffer))
+            for port in self.network.ports
+        ]
+        return max(sum(stays[at] for at in flow.route) for flow in self.network.flows) + 1
+
+
+def _before(flow: Flow, place: int) -> int | None:
+    return flow.route[at - 1] if (at := flow.route.index(place)) else None
+
+
+def _tree(blueprint: Blueprint, passing: list[list[Flow]], place: int) -> dict[Way, int]:
+    """Number the ports of the tree: the port's own flows' routes, and then what feeds those."""
+    own: dict[Way, None] = {(place,): None}
+    for flow in passing[place]:
+        route = flow.route[: flow.route.index(place) + 1]
+        own |= {route[start:]: None for start in reversed(range(len(route)))}
+    firsts = [way[0] for way in own]
+    if twice := [first for first in firsts if firsts.count(first) > 1]:
+        raise Untrusted(f"connections part at {blueprint.ports[twice[0]].name} and meet again")
+    ways = list(own)
+    for way in ways:
+        feeders = {at for flow in passing[way[0]] if (at := _before(flow, way[0])) is not None}
+        for feeder in sorted(feeders):
+            is_new = all(feeder != other[0] for other in ways)
+            if (feeder, *way) not in own and (way in own or (is_new and len(ways) < _MOST_PORTS)):
+                ways.append((feeder, *way))
+    return {way: number for number, way in enumerate(ways)}
+
 
 def _check_independent(flows: list[Flow]) -> None:
     for flow in flows:
@@ -117,27 +138,4 @@ def _check_independent(flows: list[Flow]) -> None:
             raise Untrusted(f"the gaps of {flow.name} are given once, and cannot be drawn again")
     in_step = [flow for flow in flows if flow.source.keeps_step]
     if sum(flow.count for flow in in_step) > 1:
-        raise Untrusted(
-            f"the copies of {in_step[0].name} are set to keep step, and are not independent"
-        )
-
-
-def _group(
-    flows: list[Flow], route: tuple[int, ...], ports: tuple[PortSpec, ...], leads: list[int]
-) -> Group:
-    delays = itertools.accumulate((ports[at].hop_ticks for at in route), initial=0)
-    ways = [delay + leads[at] for delay, at in zip(delays, route, strict=False)]
-    lead = ways[route.index(0) if 0 in route else 0]
-    flow = replace(flows[0], route=route, count=sum(flow.count for flow in flows))
-    names = tuple(flow.name for flow in flows)
-    return Group(flow, names, Traffic.of(flow), lead, ways[-1] - lead, lead - ways[0])
-
-
-def _draining(network: Blueprint) -> int:
-    """A cell of a low class can be overtaken by every cell that the catchment holds."""
-    held = sum(port.buffer for port in network.ports)
-    stays = [
-        port.hop_ticks + port.cell_ticks * (held if port.has_classes else port.buffer)
-        for port in network.ports
-    ]
-    return max(sum(stays[at] for at in flow.route) for flow in network.flows) + 1
+        raise Untrusted(f"the copies of {in_step[0].name} keep step, and are not independent")

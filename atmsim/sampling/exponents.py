@@ -65,8 +65,20 @@ def offer(
     total = Offer(moments, dict.fromkeys(entering, np.full(len(ROWS), len(SLOPES) - 1)))
     for feeder, fed in by_feeder.items():
         assert feeder is not None
-        total += offer(catchment, fed, feeder, focus).capped(catchment.network.ports[feeder].rate)
+        total += offer(catchment, fed, feeder, focus).capped(_left_for(catchment, fed, feeder))
     return total
+
+
+def _left_for(catchment: Catchment, groups: list[int], place: int) -> float:
+    """What these groups can get of a link while its other traffic keeps to its mean rate."""
+    port = catchment.network.ports[place]
+    strict = port.discipline is not None and port.discipline.scheduler == "priority"
+    last = max(catchment.queue_of(number, place) for number in groups)
+    rivals = [
+        n for n in catchment.passing(place) if not strict or catchment.queue_of(n, place) <= last
+    ]
+    own, every = (sum(catchment.groups[n].mean_rate for n in some) for some in (groups, rivals))
+    return max(port.rate - (every - own), port.rate * own / every)
 
 
 def _seen_by_a_cell(traffic: Traffic) -> Array:

@@ -16,7 +16,7 @@ from atmsim.network.simulation import Progress
 from atmsim.randomness import stream_key
 from atmsim.sampling.batches import Batch, draw_batch
 from atmsim.sampling.catchment import Catchment
-from atmsim.sampling.levels import Design
+from atmsim.sampling.design import Design
 from atmsim.sampling.tally import Estimate, Tally, estimate
 from atmsim.sampling.ways import Event
 from atmsim.sampling.windows import Windows
@@ -88,7 +88,7 @@ class Sampler:
     def _enough(self, found: Estimate, goal: Goal) -> bool:
         (low, high), (least, most) = found.interval, goal.of_interest
         if not found.trusted:
-            return found.effective >= 8 and low > most
+            return found.usable and (low > most or high < least / 100)
         if low < most < high and self.work < _TO_DECIDE and found.half_width > goal.precision / 5:
             return False
         precise = found.half_width <= goal.precision and found.heaviest <= _HEAVIEST
@@ -149,6 +149,8 @@ class Sampler:
                 for t, each in zip(self.tallies, terms, strict=True)
             ]
         )
+        if np.count_nonzero(np.concatenate(terms)) < 10:
+            worth = 1 / np.arange(1, len(worth) + 1) ** 2
         # A level that has shown nothing yet may only have been unlucky.
         shares = worth / (worth.sum() or 1) + 0.2 / len(worth)
         more = np.maximum(
@@ -195,13 +197,11 @@ class Sampler:
         """For each trace: how many stretches of it the tilt that finds most loss dwells on."""
         tally = max(self.tallies, key=lambda each: (each.terms * self._scales).sum())
         found = (tally.credits * (tally.terms * self._scales).sum(axis=1)[:, None]).sum(axis=0)
-        slopes = tally.level.slopes(len(self.catchment.groups))[found.argmax()]
+        pieces = tally.level.components[found.argmax()].pieces
         return {
-            group.flow.source.loaded.name: group.traffic.twist.stretches(
-                tally.level.tilt(own, 0, 0)
-            )
-            for group, own in zip(self.catchment.groups, slopes, strict=True)
-            if isinstance(group.flow.source, Replay) and group.traffic.twist
+            source.loaded.name: source.twist.stretches(tally.level.tilt(pieces.get(number, ())))
+            for number, group in enumerate(self.catchment.groups)
+            if isinstance(source := group.flow.source, Replay) and source.twist
         }
 
 

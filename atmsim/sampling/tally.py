@@ -14,10 +14,12 @@ from scipy.special import logsumexp, stdtrit
 
 from atmsim.kernels import Array
 from atmsim.sampling.batches import Batch
-from atmsim.sampling.levels import Level
+from atmsim.sampling.level import Level
 from atmsim.units import PICOSECONDS
 
 _FEWEST_EFFECTIVE = 30  # samples, for the interval to hold
+_STRAYING = 1.5  # that does no harm
+_FEWEST_USABLE = 10
 _HEAVIEST = 0.15  # the most that one sample may be of the estimate
 
 
@@ -32,15 +34,20 @@ class Estimate(NamedTuple):
     def interval(self) -> tuple[float, float]:
         """On a logarithmic scale, as a sum of unequal weights is skewed upwards.
 
-        With too few samples to trust their spread, it is three times as wide.
+        With too few samples to trust their spread, it is made much wider.
         """
-        widening = 1 if self.effective >= _FEWEST_EFFECTIVE else 3
+        widening = 1 if self.trusted else 2.5
         factor = math.exp(min(widening * stdtrit(self.freedom, 0.975) * self.error, 50))
         return self.value / factor, self.value * factor
 
     @property
     def half_width(self) -> float:
         return math.sinh(min(stdtrit(self.freedom, 0.975) * self.error, 50))
+
+    @property
+    def usable(self) -> bool:
+        """Whether the interval, widened if need be, can be given where precision matters little."""
+        return self.effective >= _FEWEST_USABLE and self.half_width < 1.5
 
     @property
     def trusted(self) -> bool:
@@ -68,6 +75,7 @@ class Tally:
     credits: Array = field(
         default_factory=lambda: np.zeros((0, 1))
     )  # by sample: each component's part
+    straying: float = 0.0  # the variance of the log weights beyond what the tilts account for
 
     @property
     def batches(self) -> list[Batch]:
@@ -79,22 +87,25 @@ class Tally:
 
     @property
     def work(self) -> float:
-        return self.samples * self.cost + sum(batch.long_sample_work for batch in self.batches)
+        return self.samples * self.cost + sum(batch.overhead for batch in self.batches)
 
     @property
     def from_long_samples(self) -> bool:
-        return any(batch.long_sample_work for batch in self.batches)
+        return any(batch.from_long_samples for batch in self.batches)
 
     def add(self, batches: list[Batch]) -> None:
         self.rounds.append(batches)
         columns = list(zip(*self.batches, strict=True))
-        drawn, summed = (np.sum(column, axis=0) for column in columns[:2])
-        components, scales, scores, cells = map(np.concatenate, columns[2:6])
+        drawn, summed, squared = (np.sum(column, axis=0) for column in columns[:3])
+        components, scales, scores, cells = map(np.concatenate, columns[3:7])
         usual = summed / np.maximum(drawn, 1)
         densities = np.where(drawn > 0, scores - usual + np.log(np.maximum(drawn, 1)), -np.inf)
         mixture = logsumexp(densities, axis=1) if len(scores) else scales
         weights = np.exp(scales - usual[components] - mixture) * PICOSECONDS / self.level.stretch
         self.terms, self.credits = cells * weights[:, None], np.exp(densities - mixture[:, None])
+        spreads, sizes = np.maximum(squared - summed * usual, 0), np.abs(self.terms).sum(axis=1)
+        found = np.bincount(components, sizes / sizes.max(initial=1e-300), len(drawn)) + 1e-300
+        self.straying = float(np.average(spreads / np.maximum(drawn - 1, 1), weights=found))
 
     def shares(self, scales: Array) -> Array:
         """Of the next samples: mostly by the variance that each component accounts for."""
@@ -143,7 +154,10 @@ def estimate(tallies: list[Tally], scales: Array) -> Estimate:
         [t.variance(each) for t, each in zip(tallies, terms, strict=True)]
     )
     together = np.abs(np.concatenate(terms))
+    # A twist that strays from its tilt has heavier weights than so few samples can show.
+    straying = np.average([t.straying for t in tallies], weights=[np.abs(t).sum() for t in terms])
+    effective = 1 / (together**2).sum() / math.exp(min(max(straying - _STRAYING, 0), 5))
     return Estimate(
         value, math.sqrt(variances.sum()), _freedom(variances, freedoms),
-        float(1 / (together**2).sum()), float(together.max()),
+        float(effective), float(together.max()),
     )  # fmt: skip

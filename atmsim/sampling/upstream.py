@@ -7,7 +7,7 @@ import numpy as np
 from atmsim.kernels import Array
 from atmsim.randomness import stream_key
 from atmsim.sampling.catchment import Catchment
-from atmsim.sampling.levels import Level
+from atmsim.sampling.level import Level
 from atmsim.sampling.ways import Component
 from atmsim.sampling.windows import Windows
 from atmsim.trains import FLOW_SHIFT
@@ -33,7 +33,7 @@ def survey_upstream(catchment: Catchment) -> Upstream:
     leads = np.array([group.lead for group in groups])
     entered, arrived, waits = np.zeros(len(groups)), np.zeros(len(groups)), []
     for number in range(_WINDOWS):
-        drawn = windows.draw(0, 1, stream_key(key, number))
+        drawn = windows.draw(np.zeros(1, int), stream_key(key, number))
         reached, _ = windows.run(drawn, half)
         for total, train in (
             (arrived, reached),

@@ -3,7 +3,8 @@
 import math
 from collections import Counter, defaultdict
 from dataclasses import replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import uint64
@@ -13,7 +14,7 @@ from atmsim.kernels import Array, kernel
 from atmsim.network.feeding import feed
 from atmsim.randomness import stream_key
 from atmsim.sampling.catchment import Catchment
-from atmsim.sampling.levels import Level
+from atmsim.sampling.level import Level
 from atmsim.sampling.long_sample import LongSample
 from atmsim.sampling.traffic import Traffic
 from atmsim.sources.twists.base import MOST_CELLS, Paths, Tilt, Twist, Untrusted
@@ -27,18 +28,18 @@ from atmsim.trains import (
     circuit_of,
     sort_keys,
 )
-from atmsim.units import PICOSECONDS
+from atmsim.units import NEVER, PICOSECONDS
 
 _CELLS_A_PASS = 150_000  # few enough to stay in the processor's cache
 _WINDOWS_A_COPY = 30  # in a long sample, for each unit of the exponent: a bias near +3%
 _COPY_COST = 6  # drawing a copy, in cells
-_RING_STEP_COST = 1_500  # likewise one step of a port in a ring
+_DRAW_COST = 2_500  # likewise one call of a twist
 
 
 class Drawn(NamedTuple):
     trains: dict[int, Train]  # by first port
     log_weights: Array  # by sample
-    counts: Array  # by sample, group and bin
+    scores: Array  # by sample and component
 
 
 class Windows:
@@ -47,45 +48,44 @@ class Windows:
     def __init__(self, catchment: Catchment, level: Level, key: int) -> None:
         self.catchment, self.level, self.key = catchment, level, key
         groups = catchment.groups
-        self.slopes = level.slopes(len(groups))
         self._copies_of = Counter[Traffic]()
         for group in groups:
             self._copies_of[group.traffic] += group.flow.count
         self.copies = self._copies_of.total()
         # Time 0 of a sample lies `zero` into its period.
-        self.zero = level.length + max(group.lead + group.margin_before for group in groups)
+        self.zero = level.length + max(group.lead for group in groups)
         self.period = self.zero + catchment.draining
-        cells = sum(
-            group.flow.mean_rate * len(group.flow.route) / PICOSECONDS
-            * (level.length + group.margin_before + group.margin_after)
-            for group in groups
-        )  # fmt: skip
+        cells = catchment.hop_rate * level.length
         # A tilt brings about what the port can send, and a buffer more.
         port, spans = catchment.port, [each.span for each in level.components]
         cells += float(level.shares @ spans) / port.cell_ticks / 2 + port.buffer * (len(spans) > 1)
-        in_steps = cells + _RING_STEP_COST * catchment.ring_steps * self.period
-        in_laps = cells * (1 + catchment.laps / 2)
-        self._laps = catchment.laps if in_laps < in_steps else 0
-        self.cost = min(in_steps, in_laps) + _COPY_COST * self.copies
+        self.cost = cells + _COPY_COST * self.copies
         clock = limits.CELL_RUN_SECONDS * PICOSECONDS // self.period
         if self.cost > MOST_CELLS / 2 or not clock:
             raise Untrusted(
                 "the queue remembers its traffic for too long to run each sample through"
             )
-        self.most_at_once = min(math.ceil(_CELLS_A_PASS / (cells + 2 * self.copies)), clock)
+        at_once = _CELLS_A_PASS * len(catchment.network.ports) ** 0.5
+        self.most_at_once = min(math.ceil(at_once / (self.cost + len(level.edges))), clock)
+        self._draws = 0
         self._long_samples: dict[Traffic, LongSample] = {}
 
     @property
-    def long_sample_work(self) -> int:
-        """The work that went into long samples, in cells times ports."""
-        return sum(sample.work for sample in self._long_samples.values())
+    def used_long_samples(self) -> bool:
+        return bool(self._long_samples)
+
+    @property
+    def overhead(self) -> int:
+        """The work so far that did not go with the number of samples, in cells times ports."""
+        return _DRAW_COST * self._draws + sum(each.work for each in self._long_samples.values())
 
     def needs_long_samples(self) -> bool:
-        return not all(
-            self._steering(group.traffic, self.level.tilt(slopes, 0, 0))
-            for component in self.slopes
-            for group, slopes in zip(self.catchment.groups, component, strict=True)
-        )
+        tilted = {
+            (group.traffic, each.pieces.get(number, ()))
+            for each in self.level.components
+            for number, group in enumerate(self.catchment.groups)
+        }
+        return not all(self._steering(traffic, self.level.tilt(own)) for traffic, own in tilted)
 
     def _steering(self, traffic: Traffic, tilt: Tilt) -> Twist | None:
         twist = traffic.twist
@@ -107,61 +107,71 @@ class Windows:
         cells = windows * source.mean_rate * max(memory, tilt.finest / PICOSECONDS)
         cells = min(max(cells, 3e5), 6e6) / (1 if level.shorter is None else 3)
         key = stream_key(self.key, "long sample", len(self._long_samples))
-        least_run = 6 * (self.zero + max(g.margin_after for g in self.catchment.groups))
+        least_run = 6 * level.length
         sample = LongSample.of(traffic.flow, cells, least_run, key)
         return replace(sample, places=int(min(max(3 * windows, sample.places), 5e5)))
 
-    def draw(self, component: int, samples: int, key: int) -> Drawn:
-        groups, level = self.catchment.groups, self.level
-        together = defaultdict(list)
-        for number, (group, slopes) in enumerate(zip(groups, self.slopes[component], strict=True)):
-            margins = group.margin_before, group.margin_after
-            together[group.flow.route[0], group.traffic, margins, slopes.tobytes()].append(number)
-        drawn = Drawn({}, np.zeros(samples), np.zeros((samples, *self.slopes.shape[1:]), np.int32))
-        parts, circuits = defaultdict(list), 0
-        for (first, traffic, margins, _), numbers in together.items():
-            tilt = level.tilt(self.slopes[component, numbers[0]], *margins)
-            owners = np.repeat(numbers, [groups[number].flow.count for number in numbers])
-            own_key = stream_key(key, numbers[0])
-            twist = self._twist(traffic, tilt)
-            paths = twist.draw(tilt, samples * len(owners), own_key)
-            size = traffic.flow.entry.packet_cells
-            if size and self.catchment.discards_packets and twist is traffic.twist:
-                paths = _in_packets(paths, size, own_key)
-            drawn.log_weights[:] += paths.log_weights.reshape(samples, -1).sum(axis=1)
-            begins = level.length + margins[0]
-            offsets = np.array([self.zero - begins - group.lead for group in groups])
-            tags = np.empty_like(paths.times)
-            _lay(
-                *paths[:3],
-                tags,
-                owners,
-                circuits,
-                self.period,
-                offsets,
-                level.edges + begins,
-                drawn.counts,
-            )
-            parts[first].append((paths.times, tags))
-            circuits += samples * len(owners)
-        for first, some in parts.items():
-            times, tags = (
-                some[0] if len(some) == 1 else map(np.concatenate, zip(*some, strict=True))
-            )
-            drawn.trains[first] = _in_order(times, tags, samples * self.period)
-        return drawn
+    @cached_property
+    def _scoring(self) -> tuple[Array, Any]:
+        return self.level.scoring(len(self.catchment.groups))
+
+    def draw(self, components: Array, key: int) -> Drawn:
+        """A sample from each of these components, which are in order."""
+        groups, level, (alike, scoring) = self.catchment.groups, self.level, self._scoring
+        log_weights, parts, circuits = np.zeros(len(components)), defaultdict(list), 0
+        counts = np.zeros((len(components), alike.max() + 1, len(level.edges) + 1), np.int32)
+        leads = np.array([group.lead for group in groups])
+        for component, first, samples in zip(
+            *np.unique(components, return_index=True, return_counts=True), strict=True
+        ):
+            for (port, traffic, pieces), numbers in self._together(component).items():
+                owners = np.repeat(numbers, [groups[number].flow.count for number in numbers])
+                own_key = stream_key(key, int(component), numbers[0])
+                paths = self._paths(traffic, level.tilt(pieces), samples * len(owners), own_key)
+                log_weights[first : first + samples] += paths.log_weights.reshape(samples, -1).sum(
+                    axis=1
+                )
+                offsets = first * self.period + self.zero - level.length - leads
+                cells = np.empty((2, len(paths.times)), np.int64)
+                _lay(
+                    *paths[:3], cells[0], cells[1], owners, circuits, self.period, offsets,
+                    level.edges + level.length, alike, counts[first:],
+                )  # fmt: skip
+                parts[port].append(cells)
+                circuits += samples * len(owners)
+        until = len(components) * self.period
+        trains = {
+            port: _in_order(some[0] if len(some) == 1 else np.hstack(some), until)
+            for port, some in parts.items()
+        }
+        so_far = counts[:, :, :-1].cumsum(axis=2, dtype=float).reshape(len(components), -1)
+        return Drawn(trains, log_weights, (scoring @ so_far.T).T)
+
+    def _together(self, component: int) -> dict[tuple[Any, ...], list[int]]:
+        """The groups whose paths can come from one draw."""
+        together, pieces = defaultdict(list), self.level.components[component].pieces
+        for number, group in enumerate(self.catchment.groups):
+            together[group.flow.route[0], group.traffic, pieces.get(number, ())].append(number)
+        return together
+
+    def _paths(self, traffic: Traffic, tilt: Tilt, copies: int, key: int) -> Paths:
+        twist, size = self._twist(traffic, tilt), traffic.flow.entry.packet_cells
+        paths = twist.draw(tilt, copies, key)
+        self._draws += 1
+        unmarked = size and twist is traffic.twist and self.catchment.discards_packets
+        return _in_packets(paths, size, key) if unmarked else paths
 
     def run(self, drawn: Drawn, history: int) -> tuple[Train, Array]:
         """The cells at the port and their fates, given only so much history."""
         trains, samples = drawn.trains, len(drawn.log_weights)
         if history < self.level.history:
             begins = self.zero - self.level.stretch - history
-            firsts = np.array([begins - g.lead - g.margin_before for g in self.catchment.groups])
+            firsts = np.array([begins - g.lead for g in self.catchment.groups])
             trains = {place: _since(train, self.period, firsts) for place, train in trains.items()}
         midway = np.zeros(samples * self.copies, bool)
         for train in trains.values() if self.catchment.discards_packets else ():
             _mark_midway(train.tag, midway)
-        return feed(self.catchment.network, trains, samples * self.period, midway, self._laps)
+        return feed(self.catchment.network, trains, samples * self.period, midway)
 
 
 def _in_packets(paths: Paths, size: int, key: int) -> Paths:
@@ -173,8 +183,9 @@ def _in_packets(paths: Paths, size: int, key: int) -> Paths:
     return paths._replace(flags=flags.astype(np.uint16)[places % size])
 
 
-def _in_order(times: Array, tags: Array, until: int) -> Train:
+def _in_order(cells: Array, until: int) -> Train:
     """One sort of integers that hold each time's leading bits and the cell's place."""
+    times, tags = cells[0], cells[1]
     bits = len(times).bit_length()
     keys, train = np.empty_like(times), np.empty((2, len(times)), np.int64)
     dropped = max(until.bit_length() + bits - 63, 0)
@@ -192,27 +203,23 @@ def _since(train: Train, period: int, firsts: Array) -> Train:
 
 @kernel
 def _lay(
-    times: Array, flags: Array, ends: Array, tags: Array, owners: Array, first_circuit: int,
-    period: int, offsets: Array, edges: Array, counts: Array,
+    times: Array, flags: Array, ends: Array, new_times: Array, tags: Array, owners: Array,
+    first_circuit: int, period: int, offsets: Array, edges: Array, alike: Array, counts: Array,
 ) -> None:  # fmt: skip
-    """Count each path's cells by bin, give them tags, and move them to their sample's time."""
+    """Move each path's cells to their sample's time, tag them, and count them between edges."""
     cell = uint64(0)
     for copy, end in enumerate(ends):
-        if cell == uint64(end):
-            continue
         sample, group = copy // len(owners), owners[copy % len(owners)]
-        tag, offset = (
-            group << FLOW_SHIFT | (first_circuit + copy) << CIRCUIT_SHIFT,
-            sample * period + offsets[group],
-        )
-        for place in range(len(edges) + 1):
-            before, edge = cell, edges[place] if place < len(edges) else 2**63 - 1
+        tag = group << FLOW_SHIFT | (first_circuit + copy) << CIRCUIT_SHIFT
+        offset, place = sample * period + offsets[group], 0
+        while cell < uint64(end):
+            while place < len(edges) and edges[place] <= times[cell]:
+                place += 1
+            before, edge = cell, edges[place] if place < len(edges) else NEVER
             while cell < uint64(end) and times[cell] < edge:
-                times[cell], tags[cell] = times[cell] + offset, tag | flags[cell]
+                new_times[cell], tags[cell] = times[cell] + offset, tag | flags[cell]
                 cell += uint64(1)
-            counts[sample, group, place] += cell - before
-            if cell == uint64(end):
-                break
+            counts[sample, alike[group], place] += cell - before
 
 
 @kernel

@@ -25,7 +25,7 @@ from atmsim.sources.emitter import (
     later,
 )
 from atmsim.sources.envelope import Envelope
-from atmsim.sources.twists.markov import MOST_STATES, MarkovTwist
+from atmsim.sources.twists.markov import MarkovTwist
 
 Rates = Annotated[tuple[Rate, ...], FromArray]
 Row = Annotated[tuple[Number, ...], FromArray]
@@ -70,8 +70,8 @@ class MarkovSource(Source):
         return Envelope(*self.matrices(), "poisson")
 
     @cached_property
-    def twist(self) -> MarkovTwist | None:
-        return MarkovTwist(*self.lasting()) if len(self.time_shares) <= MOST_STATES else None
+    def twist(self) -> MarkovTwist:
+        return MarkovTwist.of(*self.lasting(), np.array([x for x in self.time_shares if x > 0]))
 
     def lasting(self) -> tuple[Array, Array]:
         """The matrices without the states that the chain only starts in."""

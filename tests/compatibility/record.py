@@ -86,6 +86,7 @@ def columns():
         atmsim.solve(queue),
         atmsim.solve(simple),
         atmsim.plan(queue, "links.line.buffer", 1e-3),
+        atmsim.plan(trace, target_clr=1e-3, link="T1", buffer=100),
         atmsim.sweep(scenario, {"run.seed": [1]}),
         atmsim.describe(trace),
         atmsim.describe(f"{scenario}:rush", window=1),

@@ -1,6 +1,7 @@
 """Files of format 1 always open, and what a release offered stays."""
 
 import json
+import re
 import shutil
 
 import pandas as pd
@@ -13,7 +14,10 @@ RELEASED = json.loads((HERE / "released.json").read_text())
 
 
 def test_every_released_name_argument_flag_and_column_is_still_there_and_no_new_one_is_unrecorded():
-    assert surface() == RELEASED["surface"]
+    now = set(surface())
+    # An argument that has gained a default can still be given as before.
+    still_met = now | {re.sub(r" = .*\)$", ")", entry) for entry in now}
+    assert now <= set(RELEASED["surface"]) <= still_met
 
 
 @pytest.mark.parametrize("path", atmsim.examples(), ids=lambda path: path.name)

@@ -25,6 +25,9 @@ SOURCES = {
     "mmpp": atmsim.MMPP(
         generator=[[-90, 60, 30], [5, -5, 0], [9000, 0, -9000]], rates=[500, 20, 30_000]
     ),
+    "lumped": atmsim.CMPP(
+        circulant=[-75, 40, 30, *[0] * 116, 5], rates=200 + 190 * np.sin(np.arange(120) / 3)
+    ),
     "on-off": atmsim.OnOff(mean_on=0.02, mean_off=0.05, gap=0.003),
     "on-off, a cell a burst": atmsim.OnOff(mean_on=0.004, mean_off=0.001, gap=0.004),
     "on-off, slow": atmsim.OnOff(mean_on=1, mean_off=1, gap=0.09),

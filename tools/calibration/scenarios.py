@@ -239,7 +239,7 @@ def ring(random: Random) -> Tables:
     link = {
         "rate": f"{3 * count * source.mean_rate / random.uniform(0.45, 0.7)} cell/s",
         "buffer": whole(random, 30, 150),
-        "delay": float(random.choice([0.002, 0.02])),
+        "delay": 0.02,
     }
     return {
         "sources": {"s": source},

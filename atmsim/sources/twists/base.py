@@ -6,16 +6,21 @@ nearly that law, and gives each path's exact likelihood ratio. So a twist that i
 right costs precision, and never biases an estimate.
 """
 
+import hashlib
 import math
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import numpy as np
+from cachetools import LRUCache, cached
+from cachetools.keys import hashkey
 from numpy import uint64
 
-from atmsim.kernels import Array, helper, template
-from atmsim.randomness import Random, seeded_states
+from atmsim.kernels import Array, Function, helper, template
+from atmsim.randomness import Random
 from atmsim.units import PICOSECONDS
 
 # Tilts are chosen from these spans (picoseconds; 65 ns to 6 days) and slopes (per cell).
@@ -120,18 +125,40 @@ def continued(rows: Array) -> Array:
     return np.vstack([rows, np.outer(SPANS[len(rows) :] / SPANS[len(rows) - 1], rows[-1])])
 
 
-def draw_with(fill: Callable[..., None], parameters: Any, copies: int, key: int) -> Paths:
-    """Call a kernel built on `draw_copies`, again with more room if its cells did not fit."""
+def _bytes_in(tables: Any) -> int:
+    return (
+        sum(map(_bytes_in, tables)) if isinstance(tables, tuple) else getattr(tables, "nbytes", 8)
+    )
+
+
+_TABLES: Any = LRUCache(250 * 2**20, getsizeof=_bytes_in)
+_LOCK = threading.Lock()  # the workers of a cluster may be threads
+
+
+def kept(make_tables: Function) -> Function:
+    """Keep the tables of a tilt for later draws, as far as a fixed amount of memory allows."""
+    key = partial(hashkey, make_tables)
+    return cast(Function, cached(_TABLES, key, _LOCK)(make_tables))
+
+
+def draw_with(
+    fill: Callable[..., None], parameters: Any, copies: int, key: int, *, flags: bool = False
+) -> Paths:
+    """Call a kernel built on `draw_copies`, again with more room if its cells did not fit.
+
+    `flags` says whether it sets them.
+    """
     room = 2**20
     while True:
         paths = Paths(
-            np.empty(room, np.int64), np.zeros(room, np.uint16),
+            np.empty(room, np.int64), np.empty(room, np.uint16),
             np.empty(copies, np.int64), np.empty(copies),
         )  # fmt: skip
-        state = seeded_states(np.array([key], uint64), np.zeros(1, np.int64))[0]
+        state = np.frombuffer(hashlib.sha256(key.to_bytes(8)).digest(), "<u8")
         fill(parameters, state, *paths)
         if (cells := int(paths.ends[-1])) < room:
-            return paths._replace(times=paths.times[:cells], flags=paths.flags[:cells])
+            marks = paths.flags[:cells] if flags else np.zeros(cells, np.uint16)
+            return paths._replace(times=paths.times[:cells], flags=marks)
         if cells > MOST_CELLS:
             raise Untrusted("one sample would hold too many cells")
         room = cells + 1

@@ -7,8 +7,9 @@ the end makes it right for many sources in a short span too. h is held constant 
 """
 
 import functools
+import hashlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,13 +28,14 @@ from atmsim.sources.twists.base import (
     choices,
     draw_copies,
     draw_with,
+    kept,
     last_not_above,
     put,
 )
+from atmsim.sources.twists.lumping import Lumped, lumped
 from atmsim.units import PICOSECONDS
 
-MOST_STATES = 150  # the cost of a twist grows as their cube
-_STEPS_AN_OCTAVE = 16
+_STEPS_AN_OCTAVE = 8
 _TINY = 1e-140
 
 
@@ -44,28 +46,42 @@ class _Tables(NamedTuple):
     slopes: Array
     boosts: Array  # of the rate of cells, in each piece
     rates: Array
-    moves: Array  # between states, with a zero diagonal
     leaving: Array
     grid: Array
-    prospects: Array  # h, in each step of the grid
+    lumps: Array  # of each state
+    prospects: Array  # h, by step of the grid and by lump
     twisted_leaving: Array  # by step and state
     hazards: Array  # by state: the integral of that up to each point of the grid
     first_states: Array
     first_log_weights: Array
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class MarkovTwist(Twist):
-    generator: Array
-    rates: Array
+    """Equal `identity` means equal matrices. For a large chain, h is that of a lumped one."""
+
+    identity: bytes
+    moves: Array = field(compare=False)  # between states, a picosecond; the diagonal is zero
+    rates: Array = field(compare=False)  # likewise
+    shares: Array = field(compare=False)
+    guide: Lumped = field(compare=False)
+
+    @classmethod
+    def of(cls, generator: Array, rates: Array, shares: Array) -> "MarkovTwist":
+        identity = hashlib.sha256(generator.tobytes() + rates.tobytes()).digest()
+        moves = chains.off_diagonal(generator) / PICOSECONDS
+        return cls(identity, moves, rates / PICOSECONDS, shares, lumped(generator, rates, shares))
 
     @functools.cached_property
     def log_moments(self) -> Array:
-        return modulated_moments(self.generator, self.rates, np.expm1(SLOPES))
+        return modulated_moments(self.guide.generator, self.guide.rates, np.expm1(SLOPES))
+
+    @functools.cached_property
+    def moves_to_lumps(self) -> Array:
+        return self.moves @ np.eye(len(self.guide.rates))[self.guide.lumps]
 
     def draw(self, tilt: Tilt, copies: int, key: int) -> Paths:
-        model = self.generator.tobytes(), self.rates.tobytes()
-        return draw_with(_draw, _tables(*model, tilt), copies, key)
+        return draw_with(_draw, (_tables(self, tilt), self.moves), copies, key)
 
 
 def _growth(generator: Array, gains: Array, ticks: float) -> tuple[Array, Array]:
@@ -100,44 +116,53 @@ def modulated_moments(generator: Array, rates: Array, factors: Array) -> Array:
     return np.array(logs[3:])
 
 
-@functools.lru_cache(maxsize=256)
-def _tables(generator_bytes: bytes, rates_bytes: bytes, tilt: Tilt) -> _Tables:
-    """The model comes as bytes, so that a worker finds its tables again in the next task."""
-    rates = np.frombuffer(rates_bytes)
-    generator = np.frombuffer(generator_bytes).reshape(len(rates), -1)
-    grid, values = [float(tilt.length)], [np.ones(len(rates))]
-    for start, end, slope in reversed(
-        list(zip(tilt.edges, tilt.edges[1:], tilt.slopes, strict=False))
-    ):
+@kept
+def _tables(twist: MarkovTwist, tilt: Tilt) -> _Tables:
+    generator, rates, lumps = twist.guide
+    grid, values = [np.array([float(tilt.length)])], [np.ones((1, len(rates)))]
+    for piece in reversed(range(len(tilt.slopes))):
+        start, end = tilt.edges[piece : piece + 2]
         # Backwards from each piece's end, h changes first on the scale of the fastest rate.
-        gains = math.expm1(slope) * rates
+        gains = math.expm1(tilt.slopes[piece]) * rates
         events = (np.ptp(gains) - generator.diagonal().min()) * (end - start) / PICOSECONDS
-        octaves = math.ceil(math.log2(max(events, 1))) if slope or np.ptp(values[-1]) else 0
+        flat = not (gains.any() or np.ptp(values[-1][-1]))
+        octaves = 0 if flat else math.ceil(math.log2(max(events, 1)))
         ticks = (end - start) / _STEPS_AN_OCTAVE / 2**octaves
         step = _growth(generator, gains, ticks)[0]
         for octave in range(octaves + 1):
             if octave > 1:
                 step, ticks = _squared(step)[0], 2 * ticks
-            for _ in range(_STEPS_AN_OCTAVE):
-                value = step @ values[-1]
-                values.append(np.maximum(value / value.max(), _TINY))
-                grid.append(grid[-1] - ticks)
-        grid[-1] = start
-    points, at_points = np.array(grid[::-1]), np.array(values[::-1])
-    prospects = np.sqrt(at_points[1:] * at_points[:-1])
-    moves = chains.off_diagonal(generator) / PICOSECONDS
-    twisted = prospects @ moves.T / prospects
-    hazards = np.vstack(
-        [np.zeros(len(rates)), np.cumsum(twisted * np.diff(points)[:, None], axis=0)]
-    )
-    first_states, log_total = choices(
-        np.log(chains.stationary(generator) * at_points[0] + _TINY**2)
-    )
+            values.append(np.empty((_STEPS_AN_OCTAVE, len(rates))))
+            _step_back(step, values[-2][-1], values[-1])
+            grid.append(grid[-1][-1] - ticks * np.arange(1, _STEPS_AN_OCTAVE + 1))
+        grid[-1][-1] = start
+    points, at_points = np.concatenate(grid)[::-1].copy(), np.vstack(values)[::-1]
+    by_lump = np.sqrt(at_points[1:] * at_points[:-1])
+    first = at_points[0, lumps]
+    twisted = by_lump @ twist.moves_to_lumps.T / by_lump[:, lumps]
+    hazards = np.zeros((len(lumps), len(points)))
+    hazards[:, 1:] = np.cumsum(twisted.T * np.diff(points), axis=1)
+    first_states, log_total = choices(np.log(twist.shares) + np.log(first))
     return _Tables(
         np.array(tilt.edges, float), np.array(tilt.slopes, float), np.exp(tilt.slopes),
-        rates / PICOSECONDS, moves, moves.sum(axis=1), points, prospects, twisted, hazards.T.copy(),
-        first_states, log_total - np.log(at_points[0]),
+        twist.rates, twist.moves_to_lumps.sum(axis=1), points, lumps, by_lump, twisted, hazards,
+        first_states, log_total - np.log(first),
     )  # fmt: skip
+
+
+@kernel
+def _step_back(step: Array, after: Array, values: Array) -> None:
+    """Fill each row with the step times the row before, scaled to a largest entry of one."""
+    for row in range(len(values)):
+        value, top = values[row], 0.0
+        for state in range(len(value)):
+            value[state] = 0.0
+            for other in range(len(value)):
+                value[state] += step[state, other] * after[other]
+            top = max(top, value[state])
+        for state in range(len(value)):
+            value[state] = max(value[state] / top, _TINY)
+        after = value
 
 
 @helper
@@ -160,8 +185,9 @@ def _stay(
 
 @helper
 def _draw_one(
-    tables: Any, times: Array, _: Array, count: int, random: Random
+    parameters: Any, times: Array, _: Array, count: int, random: Random
 ) -> tuple[int, float, Random]:
+    tables, moves = parameters
     share, random = uniform(random)
     state = last_not_above(tables.first_states, share, 0)
     log_weight, time, step, piece = tables.first_log_weights[state], 0.0, 0, 0
@@ -183,19 +209,21 @@ def _draw_one(
             time, piece = end, piece + (end == tables.edges[piece + 1])
         if step == len(tables.prospects):
             break
-        prospects, before = tables.prospects[step], state
+        prospects, lumps, before = tables.prospects[step], tables.lumps, state
         share, random = uniform(random)
-        left = share * tables.twisted_leaving[step, before] * prospects[before]
-        for other in range(len(prospects)):
-            if tables.moves[before, other] > 0:
+        left = share * tables.twisted_leaving[step, before] * prospects[lumps[before]]
+        for other in range(len(lumps)):
+            if moves[before, other] > 0:
                 state = other
-                left -= tables.moves[before, other] * prospects[other]
+                left -= moves[before, other] * prospects[lumps[other]]
                 if left < 0:
                     break
-        log_weight += math.log(prospects[before] / prospects[state])
+        log_weight += math.log(prospects[lumps[before]] / prospects[lumps[state]])
     return count, log_weight, random
 
 
 @kernel
-def _draw(tables: Any, state: Array, times: Array, flags: Array, ends: Array, logs: Array) -> None:
-    draw_copies(_draw_one, tables, state, times, flags, ends, logs)
+def _draw(
+    parameters: Any, state: Array, times: Array, flags: Array, ends: Array, logs: Array
+) -> None:
+    draw_copies(_draw_one, parameters, state, times, flags, ends, logs)

@@ -25,6 +25,7 @@ from atmsim.sources.twists.base import (
     choices,
     draw_copies,
     draw_with,
+    kept,
     last_not_above,
     log_sum,
     put,
@@ -32,7 +33,7 @@ from atmsim.sources.twists.base import (
 from atmsim.sources.twists.markov import modulated_moments
 from atmsim.units import PICOSECONDS
 
-_FINE_SLOTS, _MOST_SLOTS = 30_000, 3_000_000
+_FINE_SLOTS, _MOST_SLOTS = 10_000, 3_000_000
 
 
 class _Tables(NamedTuple):
@@ -89,7 +90,7 @@ class OnOffTwist(Twist):
         return draw_with(_draw, _tables(self, tilt), copies, key)
 
 
-@functools.lru_cache(maxsize=64)
+@kept
 def _tables(twist: OnOffTwist, tilt: Tilt) -> _Tables:
     slots_a_gap = math.ceil(twist.gap / max(tilt.finest / 64, tilt.length / _FINE_SLOTS))
     slot = twist.gap / slots_a_gap

@@ -26,6 +26,7 @@ from atmsim.sources.twists.base import (
     draw_copies,
     draw_with,
     histogram_moments,
+    kept,
     last_not_above,
     phases_matter,
     put,
@@ -129,7 +130,7 @@ class ShiftedTwist(Twist):
             (_fluid(self), walk, blocks, shares, log_total - math.log(self.period)),
             (self.bursts, self.period, first, tilt.length, self.has_packets),
         )
-        return draw_with(_draw, parameters, copies, key)
+        return draw_with(_draw, parameters, copies, key, flags=self.has_packets)
 
 
 class PeriodicTwist(ShiftedTwist):
@@ -149,7 +150,7 @@ class PeriodicTwist(ShiftedTwist):
         return math.inf
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=4)
 def _fluid(twist: ShiftedTwist) -> _Fluid:
     starts, cells, spacings = twist.bursts
     room = np.diff(starts, append=twist.period)
@@ -161,8 +162,8 @@ def _fluid(twist: ShiftedTwist) -> _Fluid:
 
     lengths = in_turn(starts[0], ramps, room - ramps)
     amounts = in_turn(0, cells, nothing)
-    kept = (lengths > 0) | (amounts > 0)
-    lengths, amounts = lengths[kept], amounts[kept]
+    used = (lengths > 0) | (amounts > 0)
+    lengths, amounts = lengths[used], amounts[used]
     return _Fluid(
         lengths.cumsum() - lengths, lengths, np.where(lengths > 0, 0, amounts),
         np.where(lengths > 0, amounts / np.maximum(lengths, 1), 0), amounts.cumsum() - amounts,
@@ -181,7 +182,7 @@ def _start(fluid: _Fluid, period: int, times: Array, factors: Array) -> tuple[_W
     )
 
 
-@functools.lru_cache(maxsize=96)
+@kept
 def _blocks(
     twist: ShiftedTwist, times: tuple[int, ...], factors: tuple[float, ...]
 ) -> tuple[_Blocks, Array, float]:

@@ -29,6 +29,7 @@ from atmsim.sources.twists.base import (
     continued,
     draw_copies,
     draw_with,
+    kept,
     last_not_above,
     phases_matter,
     put,
@@ -141,7 +142,7 @@ class ThreeLevelTwist(Twist):
         return draw_with(_draw, (_tables(self, earlier), self.engine.parameters, copy), copies, key)
 
 
-@functools.lru_cache(maxsize=64)
+@kept
 def _tables(twist: ThreeLevelTwist, tilt: Tilt) -> _Tables:
     slot = min(twist.quanta.min(), max(tilt.finest / 32, tilt.length / _FINE_SLOTS))
     if (slots := math.ceil(tilt.length / slot)) * len(twist.rates) > _MOST_ENTRIES:

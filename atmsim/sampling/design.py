@@ -7,70 +7,21 @@ ones need only few.
 """
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from atmsim.kernels import Array
 from atmsim.sampling.bunching import bunching_ways
 from atmsim.sampling.catchment import Catchment
 from atmsim.sampling.exponents import nearest_span
+from atmsim.sampling.level import Level
 from atmsim.sampling.ways import KEPT, Component, Event, Way, direct_ways, least_exponent
-from atmsim.sources.twists.base import SLOPES, Tilt, Untrusted
+from atmsim.sources.twists.base import SLOPES, Untrusted
 
 GROWTH = 4  # of the history, from one level to the next
 _NOT_RARE = 3.0  # below this exponent, plain samples with a long stretch do better
 _PLAIN_SHARE = 0.04  # of the samples; it caps every weight
 _MOST_COMPONENTS, _MOST_SHIFTS = 150, 10
 _PAST_DOUBLES = 600.0
-
-
-@dataclass(frozen=True)
-class Level:
-    """Times are picoseconds. Cells are counted in the `stretch` that ends at time 0."""
-
-    components: tuple[Component, ...]
-    shares: Array  # of the first samples, by component
-    stretch: int
-    history: int  # before the stretch
-    shorter: int | None  # the history of the level below, whose losses are taken off
-    at_stake: float = 0.0  # roughly the most that the level could add, as a share of the whole
-
-    @property
-    def length(self) -> int:
-        return self.stretch + self.history
-
-    @cached_property
-    def edges(self) -> Array:
-        """The times at which any slope of any component changes."""
-        times = {
-            time
-            for each in self.components
-            for own in each.pieces.values()
-            for piece in own
-            for time in piece[:2]
-        }
-        return np.array(sorted({max(time, -self.length) for time in times} | {0}), np.int64)
-
-    def slopes(self, groups: int) -> Array:
-        """By component, group and bin. Bin n ends at edge n; the last is after time 0."""
-        slopes = np.zeros((len(self.components), groups, len(self.edges) + 1))
-        bins = {time: place + 1 for place, time in enumerate(self.edges.tolist())}
-        for number, each in enumerate(self.components):
-            for group, own in each.pieces.items():
-                for start, end, slope in own:
-                    slopes[number, group, bins.get(start, 1) : bins.get(end, 1)] += slope
-        return slopes
-
-    def tilt(self, slopes: Array, before: int, after: int) -> Tilt:
-        """One group's slopes by bin, over a window that has these margins."""
-        edges = np.concatenate(
-            [[0], self.edges + self.length + before, [self.length + before + after]]
-        )
-        starts, slopes = edges[:-1][np.diff(edges) > 0], slopes[np.diff(edges) > 0]
-        changes = np.diff(slopes, prepend=np.nan) != 0
-        return Tilt((*starts[changes].tolist(), int(edges[-1])), tuple(slopes[changes].tolist()))
 
 
 def all_ways(catchment: Catchment, event: Event) -> list[Way]:

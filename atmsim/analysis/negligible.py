@@ -1,0 +1,72 @@
+"""A port that loses too little to be worth measuring, and the cheapest way to show it.
+
+The bound often does. Behind busy ports it can be far too high, and the loss far too rare to sample
+well. Then the loss on a slower line is sampled, as a plain queue loses no less there.
+"""
+
+import functools
+import math
+from dataclasses import replace
+
+from atmsim.analysis import bound, sampled
+from atmsim.analysis.question import Declined, Question, Share, Solution
+from atmsim.queueing.search import boundary
+
+_BELOW_ANY_TARGET = 1e-16
+_FAR = 1e-8  # times that, for a port's rough loss, before its precise one is of no interest
+_BESIDE_OTHERS = 1e-3  # likewise, times the least loss that is of interest
+
+
+def solve(question: Question) -> Solution | Declined:
+    least, most = question.of_interest
+    floor = min(_BELOW_ANY_TARGET, most / 1e3)
+    enough, bounded = max(least, floor), bound.solve(question)
+    if isinstance(bounded, Declined):
+        return Declined()
+    if _highest(bounded, question) <= max(least / 5, floor * _FAR):
+        return bounded._replace(note="not sampled, as the bound is negligible")
+    rough = sampled.guess(question)
+    if rough is None or rough > max(least * _BESIDE_OTHERS, floor * _FAR):
+        return Declined()
+    if _highest(bounded, question) <= enough:
+        return bounded._replace(note="not sampled, as the bound is negligible")
+    return Declined() if question.port.discipline else _on_a_slower_line(question, bounded, enough)
+
+
+def _highest(found: Solution, question: Question) -> float:
+    """A connection's own bound is looser than its port's, and may count for less."""
+    own = [share.high / 100 for share in found.flows.values()] if question.each_flow else []
+    return max(found.loss.high, found.late.high, *own)
+
+
+def _on_a_slower_line(question: Question, bounded: Solution, enough: float) -> Solution | Declined:
+    def at(percent: float) -> Question:
+        ports = list(question.blueprint.ports)
+        ports[question.place] = replace(question.port, rate=question.port.rate * percent / 100)
+        network = replace(question.blueprint, ports=tuple(ports))
+        return replace(
+            question, blueprint=network, each_flow=False, of_interest=(math.inf, math.inf)
+        )
+
+    @functools.cache
+    def excess(percent: float) -> float:
+        return math.log((sampled.guess(at(percent), quickly=True) or 0) / enough * 100 + 1e-300)
+
+    mean = sum(flow.mean_rate for flow in question.flows)
+    load = math.ceil(100 * mean / question.port.rate)
+    percent = boundary(excess, (100 + load) // 2, 100, load, whole=True) if load < 100 else None
+    found = sampled.solve(at(percent)) if percent else Declined()
+    if isinstance(found, Declined) or found.loss.high > enough:
+        return Declined()
+    top, late = found.loss.high, min(found.late.high + found.loss.high, bounded.late.high)
+    flows = {  # each may bear all of the port's loss
+        f.name: Share.bound(min(bounded.flows[f.name].high, top * mean / sampled.entering_rate(f)))
+        for f in question.flows
+    }
+    note = f"sampled at {percent}% of its rate, where it would lose more"
+    return Solution(
+        Share.bound(min(top, bounded.loss.high)),
+        note,
+        flows,
+        Share.bound(late) if late else bounded.late,
+    )
