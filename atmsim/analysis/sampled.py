@@ -59,7 +59,13 @@ def guess(question: Question, *, quickly: bool = False) -> float | None:
         ways = [way for event in _queues(catchment) for way in ways_of(catchment, event)]
     except Untrusted:
         return None
-    return max(_LOSS_IN_OVERFLOW * math.exp(-least_exponent(ways)), question.excess)
+    rate = sum(catchment.groups[number].mean_rate for number in catchment.passing())
+    losses = (
+        _LOSS_IN_OVERFLOW * math.exp(-each.exponent) if each.spill is None else each.spill / rate
+        for way in ways
+        for each in way
+    )
+    return min(max(question.excess, *losses), 1.0)
 
 
 def _queues(catchment: Catchment) -> list[Event]:
@@ -104,6 +110,8 @@ class _Study:
                 flows |= self._flows(*found)
             parts.append(part)
         loss = total(parts)
+        if loss.high < 0.98 * (excess := 1 - self.question.port.rate / self.arriving):
+            raise Untrusted(f"an overload of {excess:.2g} fills the buffer too slowly to be seen")
         if loss.method == "bound" and self.bounded.loss.high <= loss.high:
             loss = self.bounded.loss
         late = self._late(events).times(1 / max(1 - loss.value * (loss.method != "bound"), 1e-9))

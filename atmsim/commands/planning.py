@@ -38,7 +38,7 @@ def plan(
     per: Literal["port", "connection"] = "port",
     max_wait: float | str | None = None,
     by: Literal["solver", "sampling", "bound", "simulation"] | None = None,
-    precision: float | str | None = None,
+    precision: float | str = "20%",
     set: Mapping[str, Any] | None = None,
     out: PathLike | None = None,
     workers: int | None = None,
@@ -74,8 +74,7 @@ def plan(
         "per": per,
         "by": by or ("solver" if alone else None),
     }
-    options |= {} if precision is None else {"precision": precision}
-    goal = Goal(target_clr=target_clr, **options)
+    goal = Goal(target_clr=target_clr, **options | {"precision": precision})
     tried, expected = itertools.count(1), 100 if len(unknowns) == 2 else 14 if alone else 6
     with open_workers(workers, scheduler) as pool, located(file=scenario.file):
 

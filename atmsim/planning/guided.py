@@ -48,5 +48,7 @@ def guided_boundary(
         ends = (near, far) if found <= 0 else (far, near)
         proposed = boundary(lambda at: guess(at) + offset, near, *ends, whole=whole)  # noqa: B023
         value = ends[0] if proposed is None else proposed
+        if known is not None and value == far:  # the guess has the wrong shape here
+            value = (near + far) // 2 if whole else (near + far) / 2
     ends = (safest if good is None else good), (boldest if bad is None else bad)
     return boundary(excess, value, *ends, whole=whole)

@@ -78,7 +78,11 @@ class Design:
         within = [each for each in self.components if each.reach <= history]
         longer = [each for each in within if each.reach > 0.7 * (shorter or 0)]
         # Where no tilt is that long, the short ones still show what the longer history changes.
-        chosen = [] if self.plain else sorted(longer or within, key=lambda each: each.exponent)
+        chosen = sorted(longer or within, key=lambda each: each.exponent)
+        if self.plain:  # but for the far shorter spans, which a periodic source may never show
+            chosen = [
+                c for c in chosen if c.reach < self.history / 100 and c.exponent < self.exponent + 4
+            ]
         components, shares = list[Component](), list[float]()
         for each in chosen:
             if len(components) < _MOST_COMPONENTS:
@@ -87,7 +91,7 @@ class Design:
                     shifted
                 )
         components.append(Component({}, math.inf, 0, 0))
-        shares.append(_PLAIN_SHARE * (sum(shares) or 1))
+        shares.append((1 if self.plain else _PLAIN_SHARE) * (sum(shares) or 1))
         rarer = min((each.exponent for each in longer), default=math.inf) - self.exponent
         at_stake = math.exp(min(1 - rarer, 0)) * bool(number)
         shared = np.array(shares) / sum(shares)
@@ -100,7 +104,7 @@ class Design:
             spans = (each.exponent for each in self.components if shortest < each.reach <= longest)
             return min(spans, default=math.inf)
 
-        return least(history, math.inf) < least(history / 2, history) - 0.3
+        return least(history, math.inf) < min(least(history / 2, history) - 0.3, self.exponent + 5)
 
 
 def _made_to_send(catchment: Catchment, focus: int, each: Component, ticks: int) -> Component:

@@ -101,6 +101,17 @@ def exponents(log_moments: Array, cells: Array) -> tuple[Array, Array, Array]:
     return np.maximum(gains[ROWS, best], 0), FLAT + best, np.isinf(gains[ROWS, steeper])
 
 
+def spills(log_moments: Array, cells: Array) -> Array:
+    """For each span: roughly the cells a second by which it passes so many, when it does.
+
+    The excess is about one over the steepest slope that is nearly as good as the best.
+    """
+    gains = cells[:, None] * SLOPES[FLAT:] - log_moments[:, FLAT:]
+    good = gains >= gains.max(axis=1, keepdims=True) - 1
+    steepest = SLOPES[len(SLOPES) - 1 - good[:, ::-1].argmax(axis=1)]
+    return 1 / np.clip(steepest, SLOPES[FLAT + 1], 2) / SECONDS
+
+
 def up_to_common(values: Array) -> Array:
     """Exponents without the spans past the first common one, as the buffer forgets within that."""
     past = np.roll(np.logical_or.accumulate(values < COMMON), 1)

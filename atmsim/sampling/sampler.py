@@ -124,7 +124,14 @@ class Sampler:
             or found.value < 3e-4 * sum(g.mean_rate for g in groups)
         ):
             return 0.0
-        return PICOSECONDS * max(g.flow.entry.packet_cells / g.traffic.mean_rate for g in groups)
+        steps = [
+            g.flow.source.loaded.step or 0 for g in groups if isinstance(g.flow.source, Replay)
+        ]
+        return (
+            2
+            * PICOSECONDS
+            * max(*steps, 0, *(g.flow.entry.packet_cells / g.traffic.mean_rate for g in groups))
+        )
 
     def _add_level(self, budget: float, progress: Progress) -> None:
         level = self.design.level(len(self.tallies))

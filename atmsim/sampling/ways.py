@@ -8,7 +8,15 @@ import numpy as np
 
 from atmsim.kernels import Array
 from atmsim.sampling.catchment import Catchment
-from atmsim.sampling.exponents import NOTHING, Offer, exponents, nearest_span, offer, up_to_common
+from atmsim.sampling.exponents import (
+    NOTHING,
+    Offer,
+    exponents,
+    nearest_span,
+    offer,
+    spills,
+    up_to_common,
+)
 from atmsim.sources.twists.base import SECONDS, SPANS, Untrusted
 from atmsim.units import PICOSECONDS
 
@@ -28,9 +36,10 @@ class Component(NamedTuple):
     """One tilt of all the traffic, of the many that samples are drawn from."""
 
     pieces: dict[int, tuple[Piece, ...]]  # by group; where they overlap, slopes add
-    exponent: float
+    exponent: float  # of its chance, corrected by what it loses beside the others of its way
     span: int  # in which the port itself fills
     reach: int  # how far back the pieces go
+    spill: float | None = None  # roughly the cells a second that it loses, over all time
 
     def earlier(self, ticks: dict[int, int]) -> "Component":
         """With some groups' pieces moved back."""
@@ -67,15 +76,19 @@ def direct_ways(catchment: Catchment, event: Event) -> list[Way]:
 def way_of(brought: Offer, cells: Array) -> Way:
     """The tilts that bring so many cells in each span, for the spans that matter."""
     values, places, unknown = exponents(brought.log_moments, cells)
-    values = up_to_common(values)
+    # A slight overload is certain over a long span, yet may lose less than a rare short one.
+    values = up_to_common(values) - (log_spills := np.log(spills(brought.log_moments, cells)))
     best = int(np.where(unknown, np.inf, values).argmin())
+    lost, values = np.exp(-values), values + log_spills[best]
     if unknown.all() or values[unknown].min(initial=np.inf) < values[best] - 1:
         raise Untrusted("the overflow needs a burst that is too rare to occur in a long sample")
     kept = np.flatnonzero((values <= values[best] + KEPT) & ~unknown).tolist()
     # The rarer an overflow is, the more closely must a tilt fit its span.
     every = 1 if len(kept) < 10 or values[best] > 18 else 2
     return [
-        over_span(brought, at, places[at], values[at]) for at in kept if (at - best) % every == 0
+        over_span(brought, at, places[at], values[at])._replace(spill=float(lost[at]))
+        for at in kept
+        if (at - best) % every == 0
     ]
 
 
@@ -146,7 +159,7 @@ def _overtaken(own: Offer, rivals: Offer, rate: float, wait: int) -> Way:
                 group: ((start - wait, -wait * (group in own.ceilings), slope),)
                 for group, ((start, _, slope),) in each.pieces.items()
             },
-            each.exponent, max(each.span, wait // 2), each.span + wait,
+            each.exponent, max(each.span, wait // 2), each.span + wait, each.spill,
         )
         for each in way
     ]  # fmt: skip

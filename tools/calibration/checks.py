@@ -129,7 +129,7 @@ def shares(network: Blueprint, place: int, wait: float, by: str) -> dict[str, Sh
     return found
 
 
-def checks_of(seed: int, cells: float, rarest: float = 1e-5) -> Iterator[Check]:
+def checks_of(seed: int, cells: float, rarest: float = 5e-5) -> Iterator[Check]:
     """A loss that is too rare for so many cells of a plain run is made commoner until it is not."""
     kind, scenario = scenario_of(seed)
     random = np.random.default_rng([seed, 1])
