@@ -12,6 +12,7 @@ from atmsim.analysis.arrivals import Network, at_best_level
 from atmsim.analysis.losses import Losses
 from atmsim.analysis.question import Declined, Question, Share, Solution
 
+_LEAST = 1e-140  # as far down as the exact solver goes
 _last: list[Losses] = []  # the ports of one network are asked about one after another
 
 
@@ -59,4 +60,4 @@ def solve(question: Question) -> Solution | Declined:
 def _share(cells: float, of: float) -> Share:
     if not cells:
         return Share.exact(0.0)
-    return Share.bound(float(cells / of) if cells < of else 1.0)
+    return Share.bound(max(float(cells / of), _LEAST) if cells < of else 1.0)

@@ -7,7 +7,7 @@ from atmsim.sources.replay import Replay
 
 def solve(question: Question) -> Solution | Declined:
     found = bound.solve(question)
-    if isinstance(found, Declined) or not found.loss.method == found.late.method == "exact":
+    if isinstance(found, Declined) or found.loss.method != "exact":
         return Declined()
     traces = {
         flow.source.loaded.name: None

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Literal
 
-from atmsim.analysis import bound, lossless, markov, negligible, sampled
+from atmsim.analysis import bound, lossless, markov, negligible, replayed, sampled
 from atmsim.analysis.question import Declined, Question, Solution
 
 By = Literal["solver", "sampling", "bound"]
@@ -11,6 +11,7 @@ By = Literal["solver", "sampling", "bound"]
 # Each method, and the choices of `by` that use it.
 METHODS: list[tuple[Callable[[Question], Solution | Declined], tuple[By, ...]]] = [
     (markov.solve, ("solver",)),
+    (replayed.solve, ("solver",)),
     (lossless.solve, ("solver", "sampling", "bound")),
     (negligible.solve, ("solver", "sampling")),
     (sampled.solve, ("solver", "sampling")),
@@ -24,6 +25,7 @@ def solve_port(question: Question, by: By) -> Solution | Declined:
     for method in (method for method, choices in METHODS if by in choices):
         found = method(question)
         if isinstance(found, Solution):
+            found = found if by == "bound" else sampled.with_late(question, found)
             return _qualified(found, question, reasons)
         reasons += [found.reason] * bool(found.reason)
     return Declined("; ".join(dict.fromkeys(reasons)))

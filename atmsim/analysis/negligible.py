@@ -36,7 +36,7 @@ def solve(question: Question) -> Solution | Declined:
 def _highest(found: Solution, question: Question) -> float:
     """A connection's own bound is looser than its port's, and may count for less."""
     own = [share.high / 100 for share in found.flows.values()] if question.each_flow else []
-    return max(found.loss.high, found.late.high, *own)
+    return max([found.loss.high, *own])
 
 
 def _on_a_slower_line(question: Question, bounded: Solution, enough: float) -> Solution | Declined:
@@ -58,15 +58,10 @@ def _on_a_slower_line(question: Question, bounded: Solution, enough: float) -> S
     found = sampled.solve(at(percent)) if percent else Declined()
     if isinstance(found, Declined) or found.loss.high > enough:
         return Declined()
-    top, late = found.loss.high, min(found.late.high + found.loss.high, bounded.late.high)
+    top = found.loss.high
     flows = {  # each may bear all of the port's loss
         f.name: Share.bound(min(bounded.flows[f.name].high, top * mean / sampled.entering_rate(f)))
         for f in question.flows
     }
     note = f"sampled at {percent}% of its rate, where it would lose more"
-    return Solution(
-        Share.bound(min(top, bounded.loss.high)),
-        note,
-        flows,
-        Share.bound(late) if late else bounded.late,
-    )
+    return Solution(Share.bound(min(top, bounded.loss.high)), note, flows, bounded.late)

@@ -36,9 +36,28 @@ def solve(question: Question) -> Solution | Declined:
         return Declined(str(doubt))
 
 
+def with_late(question: Question, found: Solution) -> Solution:
+    """With the share of late cells sampled, if it has only a bound that is not low enough."""
+    if found.late.method != "bound" or found.late.high <= max(question.of_interest[0], 1e-30):
+        return found
+    try:
+        late = _Study(question, found).late()
+    except Untrusted as doubt:
+        warning = f"The late cells at {question.port.name} have the bound, as {doubt}."
+        return found._replace(warnings=(*found.warnings, warning))
+    return found._replace(late=late.times(1 / max(1 - found.loss.low, 1e-9)))
+
+
 def _settled_by_overload(bounded: Solution, question: Question) -> bool:
     close = bounded.loss.high < question.excess * (1 + question.precision / 2)
-    return question.excess > question.of_interest[1] or (close and not bounded.late.high)
+    return question.excess > question.of_interest[1] or close
+
+
+def applies(question: Question) -> bool:
+    """Whether the traffic is of a kind that can be sampled at all."""
+    with suppress(Untrusted):
+        return bool(not question.flows or Catchment.of(question.blueprint, question.place))
+    return False
 
 
 def entering_rate(flow: Flow) -> float:
@@ -77,18 +96,21 @@ def _queues(catchment: Catchment) -> list[Event]:
 
 
 def _share(cells: Estimate, rate: float) -> Share:
-    return Share("sampled", cells.value, *cells.interval).times(1 / rate)
+    return Share("sampled", cells.value, *cells.interval).times(1 / float(rate))
 
 
 class _Study:
     def __init__(self, question: Question, bounded: Solution | Declined) -> None:
         self.question, self.catchment = question, Catchment.of(question.blueprint, question.place)
         self.groups, self.upstream = self.catchment.groups, survey_upstream(self.catchment)
+        waits = question.longest_wait < math.inf
         unknown = dict.fromkeys((flow.name for flow in question.flows), Share.bound(1.0))
         self.bounded = (
             bounded
             if isinstance(bounded, Solution)
-            else Solution(Share.bound(1.0), "", unknown, Share.bound(1.0))
+            else Solution(
+                Share.bound(1.0), "", unknown, Share.bound(1.0) if waits else Share.exact(0.0)
+            )
         )
         self.arriving = sum(
             self.groups[number].mean_rate * self.upstream.surviving[number]
@@ -114,10 +136,9 @@ class _Study:
             raise Untrusted(f"an overload of {excess:.2g} fills the buffer too slowly to be seen")
         if loss.method == "bound" and self.bounded.loss.high <= loss.high:
             loss = self.bounded.loss
-        late = self._late(events).times(1 / max(1 - loss.value * (loss.method != "bound"), 1e-9))
         if not self.samplers:
             raise Untrusted(self.doubts[0] if self.doubts else "")
-        if "bound" in (loss.method, late.method) and self.doubts:
+        if loss.method == "bound" and self.doubts:
             self.warnings[
                 f"Sampling cannot be trusted for some cells at {self.question.port.name}: "
                 f"{self.doubts[0]}. They have the bound."
@@ -125,7 +146,9 @@ class _Study:
         note = f"importance sampling, {sum(each.samples for each in self.samplers):,} samples"
         if any(isinstance(group.flow.source, Replay) for group in self.groups):
             note += ", with each copy of a trace shifted at random"
-        return Solution(loss, note, flows, late, self.bounded.mean_wait, None, tuple(self.warnings))
+        return Solution(
+            loss, note, flows, self.bounded.late, self.bounded.mean_wait, None, tuple(self.warnings)
+        )
 
     def _part(self, number: int) -> float:
         return self.groups[number].mean_rate / self.arriving
@@ -142,10 +165,11 @@ class _Study:
         rate = self.arriving if event.focus is None else self.groups[event.focus].mean_rate
         least, most = question.of_interest
         least = max(least, negligible)
-        budget /= 4 if least > 30 * _LOSS_IN_OVERFLOW * math.exp(-self._exponent(event)) else 1
+        budget /= 3 if most < math.inf else 1  # a search has many values to try
         done = len(self.samplers)
         try:
             sampler = Sampler(self.catchment, event, self.upstream.lags, question.workers)
+            budget /= 4 if least > math.exp(-sampler.design.exponent) else 1  # it hardly matters
             found = sampler.measure(
                 Goal(question.precision, (least * rate, most * rate), budget),
                 lambda share: question.progress(1 - 0.3 ** (done + share)),
@@ -204,16 +228,13 @@ class _Study:
         except Untrusted:
             return 0.0
 
-    def _late(self, events: list[Event]) -> Share:
-        if self.bounded.late.method == "exact" or math.isinf(self.question.longest_wait):
-            return self.bounded.late if self.bounded.late.method == "exact" else Share.exact(0.0)
+    def late(self) -> Share:
         parts, wait = [], to_ticks(self.question.longest_wait)
-        for event in events:
-            if self._never_late(event, wait):
-                continue
-            if not (found := self._measure(event._replace(wait=wait))):
-                return self.bounded.late
-            parts.append(_share(found[1], self.arriving))
+        for event in _queues(self.catchment):
+            if not self._never_late(event, wait):
+                if not (found := self._measure(event._replace(wait=wait))):
+                    raise Untrusted(self.doubts[-1])
+                parts.append(_share(found[1], self.arriving))
         return total(parts)
 
     def _never_late(self, event: Event, wait: int) -> bool:

@@ -14,7 +14,7 @@ from atmsim.execution.findings import Findings, Rows
 from atmsim.execution.workers import no_progress
 from atmsim.files import PathLike, make_folder
 from atmsim.fitting.base import Fit, NotApplicable
-from atmsim.fitting.evidence import Yardstick, lowest_loss, scores
+from atmsim.fitting.evidence import Yardstick, scores
 from atmsim.fitting.methods import METHODS, FitOptions
 from atmsim.fitting.model_file import write_model
 from atmsim.fitting.sampling import samples_like
@@ -76,7 +76,7 @@ def fit(
         "model_mean_rate": tried.fit.source.mean_rate,
         **scores(tried.errors),
         "halves_capacity_error": yardstick.halves_difference() if evidence else math.nan,
-        "lowest_supported_clr": lowest_loss(measured),
+        "lowest_supported_clr": measured.lowest_loss,
     }
     findings = Findings(
         {"name": measured.name, **measured.summary(), **tried.facts(), **trust},

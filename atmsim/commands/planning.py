@@ -74,7 +74,7 @@ def plan(
         "per": per,
         "by": by or ("solver" if alone else None),
     }
-    goal = Goal(target_clr=target_clr, **options | {"precision": precision})
+    goal = Goal(target_clr=target_clr, precision=precision, **options)  # type: ignore[arg-type]
     tried, expected = itertools.count(1), 100 if len(unknowns) == 2 else 14 if alone else 6
     with open_workers(workers, scheduler) as pool, located(file=scenario.file):
 
@@ -91,7 +91,8 @@ def plan(
         found.tables["halves"] = halves(scenario, partial(search, goal=rougher)) if alone else []
     found.facts["seed"] = scenario.run.seed
     at_answer = scenario.with_changes(unknowns[0].setting(value or 1))
-    found.warnings += fit_cautions(build_network(at_answer), scenario.sources, [], target_clr)
+    named = {scenario.name: scenario.sources["source"]} if alone else scenario.sources
+    found.warnings += fit_cautions(build_network(at_answer), named, [], target_clr)
     if alone:
         _add_question(found, given, scenario)
     return deliver("plan", found, scenario, out, partial(_draw, found))

@@ -12,7 +12,6 @@ from atmsim.fitting.evidence import (
     TARGETS,
     TRACE_TO_BUFFER,
     Yardstick,
-    lowest_loss,
     standard_buffers,
 )
 from atmsim.fitting.sampling import cells_of, is_fluid
@@ -136,7 +135,7 @@ def _aim(trace: Trace) -> Aim:
         sizes = [1_000, *(standard[-1] * 10.0 ** (np.arange(-6, 3) / 2) if standard else [])]
     else:
         sizes = [*standard, 10, 18, 55, 170, 550, 1_700, *10 ** np.arange(3.75, 7.1, 0.5)]
-    lowest, points = lowest_loss(trace), []
+    lowest, points = trace.lowest_loss, []
     for size in sorted({round(size) for size in sizes if size <= trace.cells / TRACE_TO_BUFFER}):
         # Real ports lie between these; outside, a miss must not cost accuracy within.
         weight = min((size / BUFFERS[0]) ** 3, (3 * BUFFERS[-1] / size) ** 0.3, 1)

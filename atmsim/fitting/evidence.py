@@ -28,11 +28,6 @@ _CELLS_OF_COPIES = 3_000_000
 _OPTIMISTIC, _PESSIMISTIC = -0.1, 0.25
 
 
-def lowest_loss(trace: Trace) -> float:
-    """The least loss ratio that the trace can show: 30 cells, and at least one record's worth."""
-    return min(max(30 / trace.cells, 1 / trace.records), 1.0)
-
-
 def standard_buffers(trace: Trace) -> list[float]:
     """For a short trace, smaller ones; for a fluid, from next to nothing up to 100 steps' worth."""
     largest = trace.cells / TRACE_TO_BUFFER

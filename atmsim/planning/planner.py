@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from atmsim.analysis import sampled
 from atmsim.analysis.methods import By, solve_port
 from atmsim.analysis.question import Declined, Question
 from atmsim.errors import InputError
@@ -60,12 +61,16 @@ class Search:
             return None, ""
         if self.goal.by:
             return self.goal.by, ""
-        if trials.is_replay(self._at(2) if self.unknown.kind == "count" else self.network):
+        network = self._at(2) if self.unknown.kind == "count" else self.network
+        if trials.is_replay(network):
             return None, ""
-        for place in trials.ports_needed(self.network, self.places, self.goal):
-            bounded = solve_port(Question(self.network, place), "bound")
-            if isinstance(bounded, Declined) and trials.guessed(self.network, [place]) is None:
-                return None, f"{bounded.reason}; "
+        for place in trials.ports_needed(network, self.places, self.goal):
+            if not sampled.applies(question := Question(network, place)):
+                found = solve_port(question, "sampling")
+                if isinstance(found, Declined):
+                    return None, f"{found.reason}; "
+                if self.scenario.run.duration:  # a run does better than a bound
+                    return None, "the traffic cannot be sampled; "
         return "solver", ""
 
     def _at(
@@ -139,7 +144,7 @@ class Search:
 
     def _solves_exactly(self, value: float) -> bool:
         worst = self.trials[value].worst
-        return worst.method == "exact" and worst.clr > 0
+        return worst.method == "exact" and (worst.clr > 0 or trials.is_replay(self._at(value)))
 
     def _check_not_overloaded(self) -> None:
         """No buffer helps a link that is too slow, and searching for one would take long."""
@@ -200,7 +205,7 @@ class Search:
         if (
             self.by not in (None, "bound")
             and beyond.worst.method == "bound"
-            and beyond.worst.low <= beyond.worst.target
+            and beyond.worst.low <= beyond.worst.target < beyond.worst.high
             and beyond is not found
         ):
             yield (

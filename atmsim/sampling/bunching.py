@@ -74,19 +74,15 @@ def _ways_at(
     for overtaking in [False] * bool(beside) + [True] * bool(ahead):
         builders = offer(catchment, ahead, place) if overtaking else flowing + crossing
         built = []
+        # The longest waits, of a buffer that is full, may be the only ones that will do.
+        in_room = [*SPANS[waits][SPANS[waits] < 0.85 * room].tolist(), int(0.92 * room), room]
         for wait in (
-            waits[rate * SECONDS[waits] < 4 * depth + 4]
-            if overtaking
-            else waits[SPANS[waits] <= room]
+            SPANS[waits[rate * SECONDS[waits] < 4 * depth + 4]].tolist() if overtaking else in_room
         ):
-            before = (
-                _hogging(builders, upstream.rate, wait)
-                if overtaking
-                else _backlog(builders, upstream.rate, wait)
-            )
+            before = (_hogging if overtaking else _backlog)(builders, upstream.rate, wait)
             if before.exponent > least + KEPT:
                 break
-            built.append((int(SPANS[wait]), before))
+            built.append((wait, before))
         way: Way = []
         for wait_ticks, before in reversed(built[-_MOST_WAITS:]):
             release = _release(flowing, crossing, others, *rates, depth, wait_ticks, overtaking)
@@ -100,14 +96,14 @@ def _ways_at(
 
 def _backlog(builders: Offer, rate: float, wait: int) -> Component:
     """The likeliest tilt that leaves this much work in a queue at time 0."""
-    values, places, _ = exponents(builders.log_moments, rate * (SECONDS + SECONDS[wait]))
+    values, places, _ = exponents(builders.log_moments, rate * (SECONDS + wait / PICOSECONDS))
     return over_span(builders, at := int(up_to_common(values).argmin()), places[at], values[at])
 
 
 def _hogging(builders: Offer, rate: float, wait: int) -> Component:
     """The likeliest tilt that keeps a line busy for at least this long, up to time 0."""
     values, places, _ = exponents(builders.log_moments, rate * SECONDS)
-    return over_span(builders, wait, places[wait], values[wait])
+    return over_span(builders, at := int(nearest_span(wait)), places[at], values[at])
 
 
 def _release(
@@ -128,8 +124,9 @@ def _release(
         stretch = (ticks + wait) / SPANS[whole]
         quiet = crossing.log_moments[span] if overtaking else crossing.log_moments[whole] * stretch
         own = np.minimum(flowing.log_moments[whole] * stretch, 1e100)
+        too_many = rate * ticks / PICOSECONDS + depth + 1
         gains = (
-            rising * (rate * ticks / PICOSECONDS + depth) - others.log_moments[span, _RISING, None]
+            rising * too_many - others.log_moments[span, _RISING, None]
             + falling * upstream_rate * ticks / PICOSECONDS - quiet[_FALLING]
             - np.interp(rising + falling, SLOPES, own)
         )  # fmt: skip

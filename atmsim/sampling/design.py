@@ -51,7 +51,7 @@ class Design:
         shortest = min(each.reach for each in likely)
         self.stretch = int(min(main.reach, _MOST_SHIFTS * self._coherence * shortest))
         if self.plain:
-            self.stretch = 2 * self.history
+            self.stretch = max(2 * self.history, 50 * catchment.port.cell_ticks)
         self.components: list[Component] = []
         for way in ways:
             # Each way keeps a share of the samples, however unlikely it seems.

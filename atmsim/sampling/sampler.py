@@ -80,7 +80,7 @@ class Sampler:
                 if found.trusted:
                     return found
                 raise Untrusted(self._doubt(found))
-            growth = min(1.1 * wanted, 4 if found.effective > 10 else 3, budget / self.work)
+            growth = min(1.1 * wanted, 3, budget / self.work)
             share = min(1 / wanted, 1) if found.value else 0.0
             step = min(share * (growth - 1), 1 - share)
             self._draw(self._allocation(growth), lambda done: progress(share + done * step))  # noqa: B023
@@ -88,7 +88,7 @@ class Sampler:
     def _enough(self, found: Estimate, goal: Goal) -> bool:
         (low, high), (least, most) = found.interval, goal.of_interest
         if not found.trusted:
-            return found.usable and (low > most or high < least / 100)
+            return (found.effective >= 4 and low > most) or (found.usable and high < least / 100)
         if low < most < high and self.work < _TO_DECIDE and found.half_width > goal.precision / 5:
             return False
         precise = found.half_width <= goal.precision and found.heaviest <= _HEAVIEST

@@ -19,7 +19,7 @@ from atmsim.units import PICOSECONDS
 
 _FEWEST_EFFECTIVE = 30  # samples, for the interval to hold
 _STRAYING = 1.5  # that does no harm
-_FEWEST_USABLE = 10
+_FEWEST_USABLE, _AMPLE = 10, 90
 _HEAVIEST = 0.15  # the most that one sample may be of the estimate
 
 
@@ -31,23 +31,24 @@ class Estimate(NamedTuple):
     heaviest: float  # the share of the largest sample
 
     @property
-    def interval(self) -> tuple[float, float]:
-        """On a logarithmic scale, as a sum of unequal weights is skewed upwards.
+    def _log_reach(self) -> float:
+        """Few effective samples tend to understate their own spread, so it is widened for them."""
+        widening = min(math.sqrt(max(_AMPLE / max(self.effective, 1), 1)), 3)
+        return min(widening * float(stdtrit(self.freedom, 0.975)) * self.error, 50)
 
-        With too few samples to trust their spread, it is made much wider.
-        """
-        widening = 1 if self.trusted else 2.5
-        factor = math.exp(min(widening * stdtrit(self.freedom, 0.975) * self.error, 50))
-        return self.value / factor, self.value * factor
+    @property
+    def interval(self) -> tuple[float, float]:
+        """On a logarithmic scale, as a sum of unequal weights is skewed upwards."""
+        return self.value / math.exp(self._log_reach), self.value * math.exp(self._log_reach)
 
     @property
     def half_width(self) -> float:
-        return math.sinh(min(stdtrit(self.freedom, 0.975) * self.error, 50))
+        return math.sinh(self._log_reach)
 
     @property
     def usable(self) -> bool:
-        """Whether the interval, widened if need be, can be given where precision matters little."""
-        return self.effective >= _FEWEST_USABLE and self.half_width < 1.5
+        """Whether the interval can be given where precision matters little."""
+        return self.effective >= _FEWEST_USABLE and self.half_width < 5
 
     @property
     def trusted(self) -> bool:

@@ -60,16 +60,16 @@ def direct_ways(catchment: Catchment, event: Event) -> list[Way]:
     for rivals in _rivals(catchment, event):
         if event.wait is None:
             for depth, freed in _thresholds(catchment, event):
-                cells = (port.rate + freed) * SECONDS + depth
+                cells = (port.rate + freed) * SECONDS + depth + 1
                 ways.append(way_of(own + rivals, cells))
         elif not port.has_classes:
-            ways.append(way_of(own, port.rate * (SECONDS + event.wait / PICOSECONDS) + 1))
+            ways.append(way_of(own, port.rate * (SECONDS + event.wait / PICOSECONDS) + 1.5))
         else:
             ways.append(_overtaken(own, rivals, port.rate, event.wait))
     rules = port.discipline
     if event.wait is None and rules and sum(rules.limits) > port.buffer:
         everyone = offer(catchment, catchment.passing(), 0, event.focus)
-        ways.append(way_of(everyone, port.rate * SECONDS + port.buffer))
+        ways.append(way_of(everyone, port.rate * SECONDS + port.buffer + 1))
     return ways
 
 
@@ -152,7 +152,7 @@ def _overtaken(own: Offer, rivals: Offer, rate: float, wait: int) -> Way:
     longer = nearest_span(SPANS + wait)
     stretched = rivals.log_moments[longer] * ((SPANS + wait) / SPANS[longer])[:, None]
     both = own + Offer(stretched, {group: tops[longer] for group, tops in rivals.ceilings.items()})
-    way = way_of(both, rate * (SECONDS + wait / PICOSECONDS) + 1)
+    way = way_of(both, rate * (SECONDS + wait / PICOSECONDS) + 1.5)
     return [
         Component(
             {

@@ -81,7 +81,7 @@ class Replay(Source, ReadOptions):
     @cached_property
     def twist(self) -> ShiftedTwist | None:
         trace = self._loaded
-        if trace.per_second != PICOSECONDS or trace.period > NEVER // 4:
+        if trace.per_second != PICOSECONDS:
             return None
         starts, cells, spacings = trace.bursts
         bursts = Bursts(

@@ -121,6 +121,11 @@ class Trace:
         least = gaps[gaps > 0].min(initial=self.per_second / self.mean_rate)
         return self.per_second / float(least)
 
+    @property
+    def lowest_loss(self) -> float:
+        """The lowest loss that it can show: 30 lost cells, or one lost record if that is more."""
+        return min(max(30 / self.cells, 1 / self.records), 1.0)
+
     @cached_property
     def digest(self) -> str:
         """A hash of the cells' times."""

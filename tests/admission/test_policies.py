@@ -153,6 +153,16 @@ def test_measured_admission_does_not_depend_on_the_length_of_trains():
     assert long.ports.equals(short.ports)
 
 
+@pytest.mark.parametrize("policy", ["effective", "chernoff"])
+def test_a_class_with_its_own_target_is_admitted_as_if_that_were_the_policys(policy):
+    def blocking(keys, target):
+        calls = {"c": {"arrivals": 90, "holding": 1, "source": "s", **keys}}
+        options = {"sources": {"s": VOICE}, "policy": policy, "admission": {"target_clr": target}}
+        return atmsim.solve(calls_on_link("T1", calls, **options)).calls.blocking[0]
+
+    assert blocking({"target_clr": 1e-9}, 1e-3) == blocking({}, 1e-9) > blocking({}, 1e-3)
+
+
 def test_a_users_own_policy():
     def at_most_seven(load):
         assert (load.port, load.buffer, load.request.name) == ("a>b", 100, "voice")

@@ -53,6 +53,24 @@ def test_md1k_against_arithmetic_of_many_digits(load):
     assert port.clr == pytest.approx(exact, rel=1e-7, abs=0)
 
 
+def test_each_connections_exact_loss_is_what_a_run_finds():
+    small = atmsim.IPP(mean_on="5 ms", mean_off="500 ms", mean_gap="100 us")
+    scenario = one_link(
+        atmsim.Poisson(rate=3000), rate="E1", buffer=60, duration=500, replications=10
+    )
+    scenario = scenario.with_changes(
+        {"sources.t": small, "connections.d": {"source": "t", "from": "a", "to": "b"}}
+    )
+    exact, run = atmsim.solve(scenario), atmsim.run(scenario).connections
+    own = exact.connections.clr
+    assert own[1] > 20 * own[0]
+    assert (abs(own - run.clr) < run.clr_high - run.clr_low).all()
+    assert np.average(own, weights=[3000, small.mean_rate]) == pytest.approx(
+        exact.ports.clr[0], rel=1e-9
+    )
+    assert exact.classes.clr[0] == pytest.approx(exact.ports.clr[0], rel=1e-9)
+
+
 def test_a_large_buffer_gives_the_wait_of_md1_or_the_excess_of_an_overload():
     assert solved(
         atmsim.Poisson(rate=7), rate="10 cell/s", buffer=20_000
@@ -110,7 +128,7 @@ def test_constant_rates_alone_agree_with_many_draws_of_their_phases():
     assert run.ports.mean_wait_low_s[0] < port.mean_wait_s < run.ports.mean_wait_high_s[0]
     # An arrival's wait is the most by which those before it exceed the time since they came.
     before = np.sort(np.random.default_rng(1).uniform(0, 20, (200_000, 17)))
-    small = atmsim.solve(scenario, set={"links.l.buffer": 4}).ports.iloc[0]
+    small = atmsim.solve(scenario, set={"links.l.buffer": 4}, by="bound").ports.iloc[0]
     assert_mean((np.arange(1, 18) - before).max(axis=1) > 3, small.clr)
     assert small.method == "bound"
 
@@ -135,12 +153,12 @@ def test_a_bound_lies_above_the_simulated_loss(source, count, buffer):
     scenario = one_link(
         source, count=count, rate=f"{rate / load} cell/s", buffer=buffer, duration=1e7 / rate
     )
-    bound = atmsim.solve(scenario).ports.iloc[0]
+    bound = atmsim.solve(scenario, by="bound").ports.iloc[0]
     assert bound.method == "bound"
     assert 0 < first_rows(scenario)[0].clr_low < bound.clr < 1
 
 
-def test_later_ports_say_that_their_input_is_approximated_or_that_they_cannot_lose():
+def test_a_later_port_is_sampled_unless_it_cannot_lose():
     onward = {
         "links.m": {"from": "b", "to": "c", "rate": "E1", "buffer": 1},
         "links.n": {"from": "c", "to": "d", "rate": "3000 cell/s", "buffer": 50},
@@ -148,15 +166,13 @@ def test_later_ports_say_that_their_input_is_approximated_or_that_they_cannot_lo
     ports = atmsim.solve(
         one_link(MMPP_A, rate="T1", buffer=9), set=onward | {"connections.c.to": "d"}
     ).ports
-    assert list(ports.method) == ["exact", "exact", "approximation"]
+    assert list(ports.method) == ["exact", "exact", "sampled"]
     assert ports.clr[1] == 0
-    assert "input is approximated" in ports.note[2]
 
 
 def test_what_cannot_be_solved_points_to_run(cli):
-    done = cli("solve", SCENARIOS / "ring.toml")
-    assert done.status == 2
-    assert "self_similar source of north. Use `atmsim run`" in done.err
+    with pytest.raises(atmsim.InputError, match=r"given once.*Use `atmsim run`"):
+        solved(atmsim.Gaps([0.1] * 99), rate="9 cell/s", buffer=3)
     (port,) = json.loads(cli("solve", SCENARIOS / "access_node.toml", "--json").out)["ports"]
     assert (port["clr"], port["method"]) == (None, None)
 

@@ -75,15 +75,16 @@ def test_a_replayed_trace_is_planned_by_simulation_and_only_for_losses_that_it_c
     assert enough.clr == found.clr <= 1e-3 < short.clr
     with pytest.raises(atmsim.InputError, match="too short to show a loss of 1e-06"):
         atmsim.plan(scenario, "links.l.rate", 1e-6)
-    with pytest.raises(atmsim.InputError, match="solver does not apply"):
-        atmsim.plan(scenario, "links.l.rate", 1e-3, by="solver")
+    assert atmsim.plan(scenario, "links.l.rate", 1e-3, by="solver").value == pytest.approx(
+        found.value, rel=2e-3
+    )
 
 
 def test_simulation_finds_what_the_solver_does():
     assert atmsim.plan(MD1, "links.l.buffer", 3e-3, by="simulation").value == 11
 
 
-@pytest.mark.parametrize(("copies", "method"), [(1, "exact"), (50, "bound")])
+@pytest.mark.parametrize(("copies", "method"), [(1, "exact"), (50, "sampled")])
 def test_the_rate_for_a_fitted_model_of_100_states_is_safe(copies, method):
     model = atmsim.fit(SAMPLE, "cmpp", cells="one").source
     assert len(model.rates) == 100
@@ -93,7 +94,7 @@ def test_the_rate_for_a_fitted_model_of_100_states_is_safe(copies, method):
     found = atmsim.plan(scenario, "links.l.rate", 1e-3)
     port, _ = first_rows(scenario, set={"links.l.rate": f"{found.value} cell/s"})
     assert found.method == method
-    assert 0 < port.clr - (port.clr_high - port.clr_low) * (copies == 1) <= 1e-3
+    assert 0 < port.clr - (port.clr_high - port.clr_low) <= 1e-3
     assert found.mean_allocation < found.value < found.peak_allocation
 
 

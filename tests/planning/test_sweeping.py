@@ -138,6 +138,8 @@ def test_a_dask_cluster_that_cannot_see_the_files_and_loses_a_worker_gives_the_s
         os.kill(workers[0].pid, signal.SIGKILL)
         finish(process)
         replicated = atmsim.run(folder / "s.toml", scheduler=scheduler)
+        sampled = atmsim.solve(folder / "s.toml", precision="5%", scheduler=scheduler)
+    assert sampled.ports.equals(atmsim.solve(folder / "s.toml", precision="5%", workers=1).ports)
     assert tables(folder / "dask") == tables(folder / "dask2") == tables(folder / "one")
     assert replicated.ports.equals(atmsim.run(folder / "s.toml").ports)
 
@@ -187,6 +189,43 @@ def test_a_failing_point_is_reported_and_loses_no_others():
     assert list(results.ports.offered) == [3000]
     with pytest.raises(atmsim.InputError, match=r"every point failed.*Did you mean 'buffer'"):
         atmsim.sweep(scenario, {"links.l.bufer": [1, 2]})
+
+
+def test_a_sweep_samples_each_point_as_solve_does_and_keeps_precisions_apart(tmp_path):
+    scenario = one_link(
+        atmsim.OnOff(mean_on=0.35, mean_off=0.65, gap=0.006), count=30, rate="T1", buffer=50
+    )
+
+    def swept(**options):
+        return atmsim.sweep(
+            scenario, {"connections.c.count": [30, 33]}, by="solver", out=tmp_path, **options
+        )
+
+    first, alone = swept(), atmsim.solve(scenario).ports.iloc[0]
+    assert list(first.points.loc[0, ["clr", "clr_high", "method"]]) == [
+        alone.clr,
+        alone.clr_high,
+        "sampled",
+    ]
+    assert (swept().reused, swept(precision="30%").reused) == (2, 0)
+
+
+def test_points_that_the_first_release_solved_are_kept_if_they_were_exact(tmp_path):
+    def swept():
+        grid = {"links.line.buffer": [10, 11]}
+        return atmsim.sweep(SCENARIOS / "single_queue.toml", grid, by="solver", out=tmp_path)
+
+    fresh = swept()
+    for path, method in zip(stored(tmp_path), ["exact", "bound"], strict=True):
+        point = json.loads(path.read_text())
+        for row in point["facts"], *point["tables"]["ports"]:
+            del row["clr_low"], row["clr_high"]
+            row["method"] = method
+        point["tables"] = {name: point["tables"][name] for name in ("ports", "calls")}
+        path.write_text(json.dumps(point))
+    again = swept()
+    assert again.reused == 1
+    assert again.ports[fresh.ports.columns].equals(fresh.ports)
 
 
 def test_a_sweep_by_the_solver(cli):

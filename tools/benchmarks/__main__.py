@@ -5,12 +5,13 @@ import platform
 import warnings
 
 import atmsim
-from benchmarks import fitting, footprint, scaling, speed, studies
+from benchmarks import fitting, footprint, rare, scaling, speed, studies
 
 PARTS = {
     "speed": speed.report,
     "footprint": footprint.report,
     "studies": studies.report,
+    "rare": rare.report,
     "scaling": scaling.report,
     "accuracy": fitting.accuracy,
     "fitting": fitting.cost,

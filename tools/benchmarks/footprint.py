@@ -11,16 +11,26 @@ from benchmarks.workloads import SCENARIOS
 
 def measure(*arguments: object, **environment: str) -> tuple[float, float]:
     """The wall-clock seconds and the peak megabytes of one command."""
+    return usage(*arguments, **environment)[::2]
+
+
+def usage(*arguments: object, **environment: str) -> tuple[float, float, float]:
+    """Likewise, with the CPU-seconds between the two."""
     # A small go-between starts it, as a child's peak would begin at this process's own.
     between = (
         "import resource, subprocess as s, sys;"
         "s.run(sys.argv[1:], check=True, stdout=s.DEVNULL, stderr=s.DEVNULL);"
-        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+        "u = resource.getrusage(resource.RUSAGE_CHILDREN);"
+        "print(u.ru_utime + u.ru_stime, u.ru_maxrss)"
     )
     command = [sys.executable, "-Sc", between, sys.executable, "-m", "atmsim", *map(str, arguments)]
     began = time.perf_counter()
-    peak = int(subprocess.check_output(command, env=os.environ | environment))
-    return time.perf_counter() - began, peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+    cpu, peak = map(float, subprocess.check_output(command, env=os.environ | environment).split())
+    return (
+        time.perf_counter() - began,
+        cpu,
+        peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024),
+    )
 
 
 def show(name: str, seconds: float, megabytes: float) -> None:
