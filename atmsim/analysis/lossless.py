@@ -1,7 +1,7 @@
 """A port that provably loses nothing, which no number of samples could show."""
 
 from atmsim.analysis import bound
-from atmsim.analysis.question import Declined, Question, Solution
+from atmsim.analysis.question import TOO_SHORT, Declined, Question, Solution
 from atmsim.sources.replay import Replay
 
 
@@ -17,8 +17,7 @@ def solve(question: Question) -> Solution | Declined:
     if not traces or found.mean_wait == 0:
         return found
     warning = (
-        f"Copies of {', '.join(traces)} cannot overflow {question.port.name} even at their worst. "
-        "That says little of the traffic that was measured: the trace may be too short to hold "
-        "its worst burst."
+        f"{', '.join(traces)} {TOO_SHORT}, unless it is known to hold the worst that can happen: "
+        f"its copies cannot overflow {question.port.name} at all. Measure for longer."
     )
     return found._replace(warnings=(warning,))

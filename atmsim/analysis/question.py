@@ -11,6 +11,7 @@ from atmsim.network.blueprint import Blueprint, Flow, PortSpec
 from atmsim.network.simulation import Progress
 from atmsim.queueing.mmpp_queue import Queue
 
+TOO_SHORT = "is too short for this question"  # in every warning that says so of a trace
 Method = Literal["exact", "sampled", "bound"]
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from atmsim.analysis import bound
-from atmsim.analysis.question import Declined, Question, Share, Solution, total
+from atmsim.analysis.question import TOO_SHORT, Declined, Question, Share, Solution, total
 from atmsim.network.blueprint import Flow
 from atmsim.sampling.catchment import Catchment
 from atmsim.sampling.design import all_ways
@@ -253,7 +253,7 @@ class _Study:
         for name, stretches in sampler.fewest_stretches().items():
             if stretches < _FEWEST_STRETCHES:
                 yield (
-                    f"{name} is too short for this question: the loss at "
+                    f"{name} {TOO_SHORT}: the loss at "
                     f"{self.question.port.name} rests on a few of its stretches. Copies can be no "
                     "burstier than their trace, so real traffic may lose far more. Measure for "
                     "longer."

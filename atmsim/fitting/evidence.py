@@ -136,7 +136,7 @@ class Yardstick:
             yield (
                 f"For {COPIES} copies in a buffer of {self.points[0][short].max():,.0f} cells or "
                 f"less the model is optimistic, by up to {-of_copies[short].min():.0%} of "
-                "capacity. There, simulate copies of the trace itself."
+                "capacity. There, plan with the trace itself."
             )
         if errors.max() > _PESSIMISTIC:
             yield f"The model asks for up to {errors.max():.0%} too much {at(errors.argmax())}."

@@ -9,7 +9,7 @@ import numpy as np
 
 from atmsim.analysis import sampled
 from atmsim.analysis.methods import By, solve_port
-from atmsim.analysis.question import Declined, Question
+from atmsim.analysis.question import TOO_SHORT, Declined, Question
 from atmsim.errors import InputError
 from atmsim.execution.findings import Findings, Rows
 from atmsim.execution.workers import Workers
@@ -212,8 +212,8 @@ class Search:
                 f"The next value was ruled out by a bound alone ({beyond.worst.note}), so the "
                 "answer is safe but may be far too cautious."
             )
-        if not any("too short" in warning for warning in found.warnings) and self.by:
-            yield from (warning for warning in beyond.warnings if "too short" in warning)
+        if not any(TOO_SHORT in warning for warning in found.warnings) and self.by:
+            yield from (warning for warning in beyond.warnings if TOO_SHORT in warning)
         held = {flow.name for flow in self.network.flows if self.goal.target_of(flow)}
         worse = {
             name: share

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+from atmsim.analysis.question import TOO_SHORT
 from atmsim.errors import printable
 from atmsim.execution.findings import Rows
 from atmsim.report.sheets import (
@@ -154,7 +155,7 @@ def _solve(facts: Row, tables: Tables) -> Layout:
 def _amount(facts: Row, value: float | None) -> str | None:
     if value is None or not facts["bit_rate"]:
         return None if value is None else f"{value:,}"
-    return f"{show_bit_rate(value)} ({value:,.6g} cell/s)"
+    return f"{show_bit_rate(value)} ({value:,.{max(6, len(str(int(value))))}g} cell/s)"
 
 
 def _answer(facts: Row) -> str:
@@ -169,7 +170,7 @@ def _answer(facts: Row) -> str:
         "link": f"{copies} {need} {link} with a buffer of {cells}",
         "buffer": f"{copies} {need} a buffer of {cells} on {link}",
     }[facts["unknown"]]
-    doubt = any("too short" in warning for warning in facts["warnings"])
+    doubt = any(TOO_SHORT in warning for warning in facts["warnings"])
     return (
         f"{answer}, at a loss of at most {show_target(facts['target_clr'])}."
         + " But the trace is too short to rely on that; see the warning." * doubt
