@@ -14,9 +14,10 @@ from atmsim.execution.findings import Findings
 from atmsim.execution.workers import no_progress
 from atmsim.files import PathLike, read_toml
 from atmsim.network.simulation import Progress
+from atmsim.planning.answers import curve, findings, region
 from atmsim.planning.goal import Goal
 from atmsim.planning.one_link import KEYS, OneLink, halves, halves_cautions
-from atmsim.planning.planner import Search, region
+from atmsim.planning.search import Search
 from atmsim.planning.unknowns import Unknown
 from atmsim.report.results import Results
 from atmsim.runs.fit_cautions import fit_cautions
@@ -85,8 +86,8 @@ def plan(
 
         admissible = region(search, scenario, *unknowns) if len(unknowns) == 2 else []
         main = search(scenario)
-        found = main.findings(value := main.answer())
-        found.tables |= {"region": admissible, "curve": main.curve(value) if alone or out else []}
+        found = findings(main, value := main.confirmed_answer())
+        found.tables |= {"region": admissible, "curve": curve(main, value) if alone or out else []}
         rougher = goal.model_copy(update={"precision": max(goal.precision, 0.3)})
         found.tables["halves"] = halves(scenario, partial(search, goal=rougher)) if alone else []
     found.facts["seed"] = scenario.run.seed

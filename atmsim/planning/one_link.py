@@ -5,7 +5,7 @@ from typing import Any
 
 from atmsim.errors import InputError
 from atmsim.execution.findings import Rows
-from atmsim.planning.planner import Search
+from atmsim.planning.search import Search
 from atmsim.scenario.scenario import Scenario
 from atmsim.scenario.tables import Buffer
 from atmsim.schema import Count, RateWithUnit, Table

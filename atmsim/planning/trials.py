@@ -74,11 +74,14 @@ def solved(
     flows = _passing(network, places)
     targets = {flow.name: target for flow in flows if (target := goal.target_of(flow))}
     every = [*targets.values(), *filter(None, [goal.target_clr])] or [1.0]
+    needed = ports_needed(network, places, goal)
+    # A port's loss settles the trial only if all of its cells are held to some target.
+    most = max(every) if goal.target_clr and len(needed) == len(places) else math.inf
     asked = Question(
         network, 0, goal.max_wait or math.inf, goal.precision, bool(targets) or final,
-        (0.0 if final else min(every) / _FAR_BELOW, max(every)), workers=workers,
+        (0.0 if final else min(every) / _FAR_BELOW, most), workers=workers,
     )  # fmt: skip
-    found = solve_ports(asked, ports_needed(network, places, goal), by)
+    found = solve_ports(asked, needed, by)
     for declined in (each for each in found.values() if isinstance(each, Declined)):
         raise InputError(f"the solver does not apply: {declined.reason}. Use --by simulation.")
     solutions = {place: each for place, each in found.items() if isinstance(each, Solution)}

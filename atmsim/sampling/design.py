@@ -87,9 +87,8 @@ class Design:
         for each in chosen:
             if len(components) < _MOST_COMPONENTS:
                 components += (shifted := self._across_stretch(each))
-                shares += [math.exp((chosen[0].exponent - each.exponent) / 2) / len(shifted)] * len(
-                    shifted
-                )
+                share = math.exp((chosen[0].exponent - each.exponent) / 2)
+                shares += [share / len(shifted)] * len(shifted)
         components.append(Component({}, math.inf, 0, 0))
         shares.append((1 if self.plain else _PLAIN_SHARE) * (sum(shares) or 1))
         rarer = min((each.exponent for each in longer), default=math.inf) - self.exponent

@@ -30,7 +30,8 @@ _PILOT, _WORK_A_TASK, _IN_VAIN = 4e6, 1e7, 1e8
 _TO_DECIDE = 4e7  # is spent past the precision, where the interval has the target in it
 _HEAVIEST = 0.08  # the largest share of one sample at which to stop
 _LAST_LEVEL = 0.03  # a level that adds less than this share needs no other after it
-_MOST_LEVELS, _MOST_SAMPLES = 10, 3_000_000
+_MOST_LEVELS, _FEWEST_SAMPLES = 10, 8
+_MOST_KEPT = 1e7  # scores, after which one more round still fits in memory
 _FEWEST_BATCHES = 6  # in a round, if they are the independent units
 
 
@@ -65,7 +66,7 @@ class Sampler:
         return estimate(self.tallies, scales)
 
     def measure(self, goal: Goal, progress: Progress) -> Estimate:
-        """Sample until the goal is met. It may be called again with a higher one."""
+        """Sample until the goal is met, or raise Untrusted."""
         budget = goal.budget * max((0.2 / goal.precision) ** 2, 0.25)
         while True:
             found = self.estimate()
@@ -76,14 +77,15 @@ class Sampler:
                 return found
             wanted = max((found.half_width / goal.precision) ** 2, found.heaviest / _HEAVIEST, 1.3)
             hopeless = self.work > _IN_VAIN and self.work * 20 > budget * min(found.effective, 20)
-            if hopeless or self.work * 1.1 > budget or self.samples > _MOST_SAMPLES:
+            kept = sum(tally.credits.size + tally.terms.size for tally in self.tallies)
+            if hopeless or self.work * 1.1 > budget or kept > _MOST_KEPT:
                 if found.trusted:
                     return found
                 raise Untrusted(self._doubt(found))
             growth = min(1.1 * wanted, 3, budget / self.work)
             share = min(1 / wanted, 1) if found.value else 0.0
             step = min(share * (growth - 1), 1 - share)
-            self._draw(self._allocation(growth), lambda done: progress(share + done * step))  # noqa: B023
+            self._draw(self._allocation(growth), partial(_moving, progress, share, step))
 
     def _enough(self, found: Estimate, goal: Goal) -> bool:
         (low, high), (least, most) = found.interval, goal.of_interest
@@ -124,14 +126,10 @@ class Sampler:
             or found.value < 3e-4 * sum(g.mean_rate for g in groups)
         ):
             return 0.0
-        steps = [
-            g.flow.source.loaded.step or 0 for g in groups if isinstance(g.flow.source, Replay)
-        ]
-        return (
-            2
-            * PICOSECONDS
-            * max(*steps, 0, *(g.flow.entry.packet_cells / g.traffic.mean_rate for g in groups))
-        )
+        sources = (group.flow.source for group in groups)
+        seconds = [source.loaded.step or 0 for source in sources if isinstance(source, Replay)]
+        seconds += [group.flow.entry.packet_cells / group.traffic.mean_rate for group in groups]
+        return 2 * max(seconds) * PICOSECONDS
 
     def _add_level(self, budget: float, progress: Progress) -> None:
         level = self.design.level(len(self.tallies))
@@ -164,13 +162,15 @@ class Sampler:
             growth * self.work * shares / shares.sum() - [t.work for t in self.tallies], 0
         )
         more *= (growth - 1) * self.work / more.sum()
-        return [work * t.samples / t.work for work, t in zip(more, self.tallies, strict=True)]
+        samples = [work * t.samples / t.work for work, t in zip(more, self.tallies, strict=True)]
+        samples[more.argmax()] = max(samples[more.argmax()], _FEWEST_SAMPLES)
+        return samples
 
     def _draw(self, wanted: list[float], progress: Progress) -> None:
         tasks: list[Task] = []
         owners, work = [], 0.0
         for number, (tally, samples) in enumerate(zip(self.tallies, wanted, strict=True)):
-            if samples < 8:
+            if samples < _FEWEST_SAMPLES:
                 continue
             least = _FEWEST_BATCHES if self._uses_long_samples(tally) else 1
             count = max(math.ceil(samples * tally.cost / _WORK_A_TASK), least)
@@ -210,6 +210,10 @@ class Sampler:
             for number, group in enumerate(self.catchment.groups)
             if isinstance(source := group.flow.source, Replay) and source.twist
         }
+
+
+def _moving(progress: Progress, start: float, step: float, done: float) -> None:
+    progress(start + step * done)
 
 
 def _dealt(shares: Array, samples: int, key: int) -> Array:

@@ -1,0 +1,136 @@
+"""What a plan hands back: the answer and its cautions, the curve round it, and a region."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from atmsim.analysis.question import TOO_SHORT
+from atmsim.errors import InputError
+from atmsim.execution.findings import Findings, Rows
+from atmsim.planning import trials
+from atmsim.planning.goal import Goal
+from atmsim.planning.search import Search
+from atmsim.planning.trials import Trial
+from atmsim.planning.unknowns import Unknown
+from atmsim.queueing.search import boundary
+from atmsim.runs.cautions import naming
+from atmsim.scenario.scenario import Scenario
+from atmsim.units import CELL_BITS
+
+_REGION_POINTS = 11
+_FAR_MORE = 3  # times the target at each of its ports, that a connection must lose to be named
+_CURVE = (1e-3, 1e3, 1e6, 1e-6)  # losses to draw besides, as multiples of the target
+
+
+def findings(search: Search, value: float) -> Findings:
+    found, unknown, goal = search.trials[value], search.unknown, search.goal
+    allocations = _allocations(search)
+    peak, gain = allocations["peak_allocation"], None
+    if peak and value:
+        gain = value / peak if unknown.kind == "count" else peak / value
+    facts: dict[str, Any] = {
+        "key": unknown.key,
+        "value": value,
+        "bit_rate": value * CELL_BITS if unknown.kind == "rate" else None,
+        **_loss_columns(found),
+        "note": search.why_simulated + found.worst.note,
+        "worst": found.worst.name,
+        "target_clr": goal.target_clr or search.target,
+        "per": goal.per,
+        "max_wait_s": goal.max_wait,
+        **allocations,
+        "multiplexing_gain": gain,
+    }
+    warnings = [*found.warnings, *_about_search(search, value), *_about_connections(search, found)]
+    return Findings(facts, {"trials": _rows(search.trials)}, warnings)
+
+
+def _allocations(search: Search) -> dict[str, float | None]:
+    return {
+        f"{by}_allocation": search.unknown.allocation(search.network, search.places, by)
+        for by in ("peak", "mean")
+    }
+
+
+def _loss_columns(trial: Trial) -> dict[str, Any]:
+    worst = trial.worst
+    return {"clr": worst.clr, "clr_low": worst.low, "clr_high": worst.high, "method": worst.method}
+
+
+def _rows(tried: dict[float, Trial]) -> Rows:
+    return [{"value": value} | _loss_columns(tried[value]) for value in sorted(tried)]
+
+
+def _about_search(search: Search, value: float) -> Iterator[str]:
+    found, beyond = search.trials[value], search.trials[search.nearest_failure(value)]
+    if not search.by:
+        if (mean := _allocations(search)["mean_allocation"]) and value:
+            load = value / mean if search.unknown.kind == "count" else mean / value
+            if load > 1.05 + search.target:
+                yield "The answer overloads the link, and holds only for so short a run."
+        return
+    worst = beyond.worst
+    if search.by != "bound" and worst.method == "bound" and worst.low <= worst.target < worst.high:
+        yield (
+            f"The next value was ruled out by a bound alone ({worst.note}), so the answer is safe "
+            "but may be far too cautious."
+        )
+    if not any(TOO_SHORT in warning for warning in found.warnings):
+        yield from (warning for warning in beyond.warnings if TOO_SHORT in warning)
+
+
+def _about_connections(search: Search, found: Trial) -> Iterator[str]:
+    worse = sorted(
+        (-share.value, flow.name)
+        for flow in search.network.flows
+        if (share := found.connections.get(flow.name)) and not search.goal.target_of(flow)
+        if share.method != "bound" and share.value > _FAR_MORE * search.target * len(flow.route)
+    )
+    yield from naming(
+        "The target holds for the port as a whole, but {} loses far more of its own cells. "
+        "Add --per connection to hold every connection to it.",
+        (f"{name} ({-loss:.2g})" for loss, name in worse if search.goal.target_clr),
+    )
+
+
+def curve(search: Search, answer: float) -> Rows:
+    """The values tried, and a few more, at which the loss is decades from the target."""
+    tried, target = dict(search.trials), search.target
+    anchor = search.nearest_failure(answer)
+    if not search.by or not (loss := tried[anchor].worst.clr):
+        return _rows(tried)
+
+    def excess(wanted: float, value: float) -> float:
+        return search.guess(value) - search.guess(anchor) + math.log(loss / wanted)
+
+    whole = search.unknown.kind != "rate"
+    for wanted in (target * each for each in _CURVE if 1e-20 < target * each < 0.02):
+        value = boundary(functools.partial(excess, wanted), answer or 1, *search.ends, whole=whole)
+        if value and value not in tried and value not in search.ends:
+            # A target far below the loss makes sampling stop as soon as it has a rough figure.
+            loose = Goal(target_clr=wanted / 1e3, per=search.goal.per, precision=0.5)
+            tried[value] = trials.solved(
+                search.at(value), search.places, loose, search.by, search.workers
+            )
+            search.tick()
+    return _rows(tried)
+
+
+def region(
+    search: Callable[[Scenario, Unknown], Search],
+    scenario: Scenario,
+    first: Unknown,
+    second: Unknown,
+) -> Rows:
+    """The most of the first connection, beside none of the second up to the most."""
+    if first == second or {first.kind, second.kind} != {"count"}:
+        raise InputError("a region needs the counts of two different connections.", "find")
+    most, rows = search(scenario.with_changes(first.setting(0)), second).answer(), []
+    for count in np.unique(np.linspace(0, most, _REGION_POINTS).round()).astype(int).tolist():
+        each = search(scenario.with_changes(second.setting(count)), first)
+        counts = {second.key: count, first.key: (value := each.answer())}
+        rows.append(counts | _loss_columns(each.trials[value]) | _allocations(each))
+    return rows
