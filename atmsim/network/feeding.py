@@ -44,6 +44,8 @@ def feed(
         yield Alarm(env).ring(CAUGHT_UP)
 
     env.run(env.process(clock()))
+    # Processes and ports refer to each other, so what they hold outlives this call by far.
+    ports[0].recording = None
     if len(log) == 1:
         return log[0]
     return join([train for train, _ in log]), np.concatenate([due for _, due in log])

@@ -1,5 +1,6 @@
 """One task's samples: what each lost, and all that is needed to weigh it."""
 
+import gc
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +54,7 @@ def draw_batch(
         hits = cells.any(axis=1)
         parts.append((components[hits], scales[hits], traffic.scores[hits], cells[hits]))
         progress(done / len(every))
+    gc.collect(1)  # the ports of each pass; too few objects to set the collector off by itself
     components, scales, scores, cells = map(np.concatenate, zip(*parts, strict=True))
     return Batch(
         drawn,

@@ -1,8 +1,10 @@
 """Sampled losses against exact values, closed forms and plain runs."""
 
+import gc
 import importlib
 import math
 import sys
+import tracemalloc
 
 import networkx as nx
 import numpy as np
@@ -129,6 +131,21 @@ def test_results_depend_on_the_seed_and_not_on_the_workers():
     one, two = (atmsim.solve(scenario, precision="4%", workers=n).ports for n in (1, 2))
     assert one.equals(two)
     assert one.clr[0] != atmsim.solve(scenario, precision="4%", set={"run.seed": 2}).ports.clr[0]
+
+
+def test_memory_does_not_grow_with_the_samples_even_if_no_garbage_is_collected():
+    def peak(precision):
+        gc.disable()
+        tracemalloc.start()
+        try:
+            sampled(TALK, precision, count=350, rate="11 Mbit/s", buffer=300)
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+            gc.enable()
+
+    peak("20%")  # loads the kernels
+    assert peak("8%") < 60e6
 
 
 def test_a_network_spends_its_samples_on_the_ports_that_matter():
