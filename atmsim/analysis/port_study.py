@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from atmsim.analysis.question import TOO_SHORT, Declined, Question, Share, Solution, total
 from atmsim.sampling.catchment import Catchment
+from atmsim.sampling.design import all_ways
 from atmsim.sampling.sampler import BUDGET, Goal, Sampler
 from atmsim.sampling.tally import Estimate
 from atmsim.sampling.upstream import survey_upstream
@@ -17,6 +18,8 @@ from atmsim.units import to_ticks
 _FEWEST_STRETCHES = 10
 _MOST_OWN_STUDIES = 12  # connections at one port that get samples of their own
 _FEW_GROUPS = 5  # among more, a connection's loss may be less precise than the port's
+_FAR_RARER, _OUT_OF_RANGE = 20, 55  # exponents: beside the worst queue's, and at all
+_UNSEEN = 0.3  # about twice what was missed in the cases that a design sees poorly
 _APART = 2.5  # in the exponent: a group's own cells meet an overflow far more often than time does
 
 
@@ -56,13 +59,17 @@ class PortStudy:
     def solution(self) -> Solution:
         events, flows = queues(self.catchment), dict(self.bounded.flows)
         parts: list[Share] = []
-        for event in events:
+        for event in self._likely(events):
             part = total(self._bound_of(n).times(self._part(n)) for n in event.groups)
             so_far = sum(each.value for each in parts if each.method == "sampled")
             negligible = 0 if self.question.each_flow else so_far / 20
-            if part.high > negligible / 2 and (found := self._measure(event, negligible)):
-                part = _share(found[1], self.arriving)
-                flows |= self._flows(*found)
+            budget = BUDGET / 4 if so_far else BUDGET
+            if part.high > negligible / 2 and (found := self._measure(event, negligible, budget)):
+                part, own = _share(found[1], self.arriving), self._flows(*found)
+                if cause := found[0].design.seen_poorly:
+                    part = self._raised(part, cause)
+                    own = {name: self._raised(share, cause) for name, share in own.items()}
+                flows |= own
             parts.append(part)
         loss = total(parts)
         if loss.high < 0.98 * (excess := 1 - self.question.port.rate / self.arriving):
@@ -77,11 +84,32 @@ class PortStudy:
                 f"{self.doubts[0]}. They have the bound."
             ] = None
         note = f"importance sampling, {sum(each.samples for each in self.samplers):,} samples"
+        if loss.method == "bound":
+            note += ", and the bound for some classes"
         if any(isinstance(group.flow.source, Replay) for group in self.groups):
             note += ", with each copy of a trace shifted at random"
         return Solution(
             loss, note, flows, self.bounded.late, self.bounded.mean_wait, None, tuple(self.warnings)
         )
+
+    def _likely(self, events: list[Event]) -> list[Event]:
+        """The likeliest first, and without the queues that add nothing beside it."""
+        if len(events) == 1:
+            return events
+        rarities = {
+            event: least_exponent(all_ways(self.catchment, event)) if self._exponent(event) else 0
+            for event in events
+        }
+        most = max(min(rarities.values()) + _FAR_RARER, _OUT_OF_RANGE)
+        return sorted((e for e in events if rarities[e] < most), key=rarities.__getitem__)
+
+    def _raised(self, share: Share, cause: str) -> Share:
+        self.warnings[
+            f"The figure at {self.question.port.name} comes from {cause}. Sampling sees that "
+            f"poorly and errs low, so the top of its interval is raised by {_UNSEEN:.0%}."
+        ] = None
+        top = min(share.high * (1 + _UNSEEN), 1)
+        return share._replace(high=top) if share.method == "sampled" else share
 
     def _part(self, number: int) -> float:
         return self.groups[number].mean_rate / self.arriving
@@ -162,12 +190,15 @@ class PortStudy:
             return 0.0
 
     def late(self) -> Share:
-        parts, wait = [], to_ticks(self.question.longest_wait)
-        for event in queues(self.catchment):
-            if not self._never_late(event, wait):
-                if not (found := self._measure(event._replace(wait=wait))):
-                    raise Untrusted(self.doubts[-1])
-                parts.append(_share(found[1], self.arriving))
+        parts, wait = list[Share](), to_ticks(self.question.longest_wait)
+        events = [
+            e._replace(wait=wait) for e in queues(self.catchment) if not self._never_late(e, wait)
+        ]
+        for event in self._likely(events) if events else ():
+            if not (found := self._measure(event, sum(part.value for part in parts) / 5)):
+                raise Untrusted(self.doubts[-1])
+            part, cause = _share(found[1], self.arriving), found[0].design.seen_poorly
+            parts.append(self._raised(part, cause) if cause else part)
         return total(parts)
 
     def _never_late(self, event: Event, wait: int) -> bool:

@@ -33,7 +33,10 @@ def with_late(question: Question, found: Solution) -> Solution:
     try:
         late = PortStudy(question, found).late()
     except Untrusted as doubt:
-        warning = f"The late cells at {question.port.name} have the bound, as {doubt}."
+        warning = (
+            f"The share of late cells at {question.port.name} cannot be sampled: {doubt}. It has "
+            "the bound, so an answer that rests on it may be far too cautious."
+        )
         return found._replace(warnings=(*found.warnings, warning))
     return found._replace(late=late.times(1 / max(1 - found.loss.low, 1e-9)))
 

@@ -41,6 +41,7 @@ def findings(search: Search, value: float) -> Findings:
         "target_clr": goal.target_clr or search.target,
         "per": goal.per,
         "max_wait_s": goal.max_wait,
+        "late_high": found.late if goal.max_wait else None,
         **allocations,
         "multiplexing_gain": gain,
     }

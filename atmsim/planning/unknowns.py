@@ -25,6 +25,10 @@ class Unknown:
         links += [("topology", "")] if scenario.topology else []
         places += [(*link, kind) for link in links for kind in ("rate", "buffer")]
         by_key = {".".join(filter(None, place)): place for place in places}
+        if key.startswith("topology.") and not scenario.topology:
+            raise InputError(
+                "the scenario has no [topology]. Name a link: links.NAME.buffer.", "find"
+            )
         if key not in by_key:
             raise InputError(
                 f"{quote(key)} is not a count, a rate or a buffer. {suggest(key, by_key)}", "find"

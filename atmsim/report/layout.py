@@ -178,7 +178,7 @@ def _answer(facts: Row) -> str:
 
 
 def _plan(facts: Row, tables: Tables) -> Layout:
-    alone, gain = "unknown" in facts, facts["multiplexing_gain"]
+    alone, gain, late = "unknown" in facts, facts["multiplexing_gain"], facts["late_high"]
     halves = [_amount(facts, row["value"]) or "no answer" for row in tables["halves"]]
     answer = {
         "loss there" + " (95%)" * (facts["method"] == "sampled"): solved_loss(facts),
@@ -186,6 +186,9 @@ def _plan(facts: Row, tables: Tables) -> Layout:
         "method": f"{facts['method']}: {facts['note']}",
         "target_clr": None if alone else facts["target_clr"],
         "max_wait_s": facts["max_wait_s"],
+        "share that waits longer": None
+        if late is None
+        else solved_loss({"clr": late, "method": "bound"}),
         "peak_allocation": _amount(facts, facts["peak_allocation"]),
         "mean_allocation": _amount(facts, facts["mean_allocation"]),
         "gain over peak rates": f"{gain:.2f} times" if gain else None,

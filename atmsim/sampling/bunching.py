@@ -34,7 +34,7 @@ def bunching_ways(catchment: Catchment, event: Event, least: float) -> Iterator[
             local = [number for number in rivals if number not in held]
             for way in _ways_at(catchment, place, held, local, depth, least):
                 least = min(least, least_exponent([way]))
-                yield way
+                yield [each._replace(bunched_at=place) for each in way]
 
 
 def _held_together(catchment: Catchment, through: list[int], place: int) -> list[list[int]]:

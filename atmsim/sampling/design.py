@@ -43,7 +43,9 @@ class Design:
         main = min(critical, key=lambda each: each.exponent)
         self.plain = self.exponent < _NOT_RARE and event.focus is None
         self.history = max(
-            2 * max(each.reach for each in critical), *(3 * max(lag.values()) for lag in lags), 1
+            2 * max(each.reach for each in critical),
+            3 * catchment.port.cell_ticks,
+            *(3 * max(lag.values()) for lag in lags),
         )
         # Moving a tilt by this share of its reach changes a path's weight a few times.
         self._coherence = min(3 / max(self.exponent, 1), 1 / 2)
@@ -52,6 +54,12 @@ class Design:
         self.stretch = int(min(main.reach, _MOST_SHIFTS * self._coherence * shortest))
         if self.plain:
             self.stretch = max(2 * self.history, 50 * catchment.port.cell_ticks)
+        bunching = {each.bunched_at for each in likely if each.reach > each.span} - {0}
+        self.seen_poorly = ""  # what makes the estimate err low, if anything
+        if any(len(bunching & set(group.flow.route)) > 1 for group in catchment.groups):
+            self.seen_poorly = "cells that are bunched at several ports in a row"
+        elif main.rough:
+            self.seen_poorly = "one very rare burst that is all or nothing"
         self.components: list[Component] = []
         for way in ways:
             # Each way keeps a share of the samples, however unlikely it seems.

@@ -101,6 +101,20 @@ def exponents(log_moments: Array, cells: Array) -> tuple[Array, Array, Array]:
     return np.maximum(gains[ROWS, best], 0), FLAT + best, np.isinf(gains[ROWS, steeper])
 
 
+def past_a_jump(log_moments: Array, places: Array) -> Array:
+    """For each span: a little over half the exponent that a slightly steeper slope reaches.
+
+    That is usually less than the slope's own. But where one rare burst is all or nothing, the slope
+    that brings enough on average mixes no burst with a far too long one, and its exponent is far
+    too low. The steeper slope shows what the burst really costs.
+    """
+    near, far = (np.minimum(places + step, len(SLOPES) - 3 + step) for step in (1, 2))
+    with np.errstate(invalid="ignore"):
+        means = (log_moments[ROWS, far] - log_moments[ROWS, near]) / (SLOPES[far] - SLOPES[near])
+        reached = SLOPES[near] * means - log_moments[ROWS, near]
+    return np.where(np.isfinite(reached), 0.55 * reached, 0)
+
+
 def spills(log_moments: Array, cells: Array) -> Array:
     """For each span: roughly the cells a second by which it passes so many, when it does.
 

@@ -14,6 +14,7 @@ from atmsim.sampling.exponents import (
     exponents,
     nearest_span,
     offer,
+    past_a_jump,
     spills,
     up_to_common,
 )
@@ -40,6 +41,8 @@ class Component(NamedTuple):
     span: int  # in which the port itself fills
     reach: int  # how far back the pieces go
     spill: float | None = None  # roughly the cells a second that it loses, over all time
+    bunched_at: int = 0  # the port upstream whose queue it builds, if any
+    rough: bool = False  # it is for one rare burst that is all or nothing
 
     def earlier(self, ticks: dict[int, int]) -> "Component":
         """With some groups' pieces moved back."""
@@ -60,33 +63,44 @@ def direct_ways(catchment: Catchment, event: Event) -> list[Way]:
     for rivals in _rivals(catchment, event):
         if event.wait is None:
             for depth, freed in _thresholds(catchment, event):
-                cells = (port.rate + freed) * SECONDS + depth + 1
+                cells = (port.rate + freed) * SECONDS + depth
                 ways.append(way_of(own + rivals, cells))
         elif not port.has_classes:
-            ways.append(way_of(own, port.rate * (SECONDS + event.wait / PICOSECONDS) + 1.5))
+            ways.append(way_of(own, port.rate * (SECONDS + event.wait / PICOSECONDS) + 1))
         else:
             ways.append(_overtaken(own, rivals, port.rate, event.wait))
     rules = port.discipline
     if event.wait is None and rules and sum(rules.limits) > port.buffer:
         everyone = offer(catchment, catchment.passing(), 0, event.focus)
-        ways.append(way_of(everyone, port.rate * SECONDS + port.buffer + 1))
+        ways.append(way_of(everyone, port.rate * SECONDS + port.buffer))
     return ways
 
 
 def way_of(brought: Offer, cells: Array) -> Way:
-    """The tilts that bring so many cells in each span, for the spans that matter."""
+    """The tilts that bring more than so many cells in each span, for the spans that matter."""
+    # Cells are whole, so a span of about one cell time needs no more of them than any shorter one.
+    brief = cells - cells[0] < 0.5
+    cells = np.maximum(np.floor(cells - 0.45), np.floor(cells[0])) + 1
     values, places, unknown = exponents(brought.log_moments, cells)
+    jumps = past_a_jump(brought.log_moments, places)
+    jumped = (jumps > values + 1) & ~brief
+    values = np.where(brief, np.inf, np.maximum(values, jumps))
     # A slight overload is certain over a long span, yet may lose less than a rare short one.
     values = up_to_common(values) - (log_spills := np.log(spills(brought.log_moments, cells)))
     best = int(np.where(unknown, np.inf, values).argmin())
     lost, values = np.exp(-values), values + log_spills[best]
     if unknown.all() or values[unknown].min(initial=np.inf) < values[best] - 1:
         raise Untrusted("the overflow needs a burst that is too rare to occur in a long sample")
+    if jumped[best]:  # such exponents are too rough to choose among the spans nearby
+        near = jumped & (SPANS[best] / 8 < SPANS) & (2 * SPANS[best] > SPANS)
+        values[near] = np.minimum(values[near], values[best] + 1)
     kept = np.flatnonzero((values <= values[best] + KEPT) & ~unknown).tolist()
     # The rarer an overflow is, the more closely must a tilt fit its span.
     every = 1 if len(kept) < 10 or values[best] > 18 else 2
     return [
-        over_span(brought, at, places[at], values[at])._replace(spill=float(lost[at]))
+        over_span(brought, at, places[at], values[at])._replace(
+            spill=float(lost[at]), rough=bool(jumped[best])
+        )
         for at in kept
         if (at - best) % every == 0
     ]
@@ -152,7 +166,7 @@ def _overtaken(own: Offer, rivals: Offer, rate: float, wait: int) -> Way:
     longer = nearest_span(SPANS + wait)
     stretched = rivals.log_moments[longer] * ((SPANS + wait) / SPANS[longer])[:, None]
     both = own + Offer(stretched, {group: tops[longer] for group, tops in rivals.ceilings.items()})
-    way = way_of(both, rate * (SECONDS + wait / PICOSECONDS) + 1.5)
+    way = way_of(both, rate * (SECONDS + wait / PICOSECONDS) + 1)
     return [
         Component(
             {

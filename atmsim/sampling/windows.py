@@ -59,14 +59,14 @@ class Windows:
         # A tilt brings about what the port can send, and a buffer more.
         port, spans = catchment.port, [each.span for each in level.components]
         cells += float(level.shares @ spans) / port.cell_ticks / 2 + port.buffer * (len(spans) > 1)
-        self.cost = cells + _COPY_COST * self.copies
+        self.cost = cells + _COPY_COST * self.copies + len(level.components) + len(level.edges)
         clock = limits.CELL_RUN_SECONDS * PICOSECONDS // self.period
         if self.cost > MOST_CELLS / 2 or not clock:
             raise Untrusted(
                 "the queue remembers its traffic for too long to run each sample through"
             )
         at_once = _CELLS_A_PASS * len(catchment.network.ports) ** 0.5
-        self.most_at_once = min(math.ceil(at_once / (self.cost + len(level.edges))), clock)
+        self.most_at_once = min(math.ceil(at_once / self.cost), clock)
         self._draws = 0
         self._long_samples: dict[Traffic, LongSample] = {}
 

@@ -64,6 +64,24 @@ def test_one_bursty_source_loses_what_passes_the_buffer_of_each_burst(buffer):
     assert_near(sampled(BURSTY, rate="E1", buffer=buffer).ports.iloc[0], truth, error=0.02)
 
 
+@pytest.mark.parametrize(("count", "buffer"), [(2, 1), (26, 2)])
+def test_at_very_light_load_a_tiny_buffer_overflows_when_cells_coincide(count, buffer):
+    source = atmsim.OnOff(gap=0.01, mean_on=0.1, mean_off=9.9)
+    truth = math.comb(count - 1, buffer) * (1 / 353_207.55) ** buffer
+    assert_near(sampled(source, count=count, rate="OC-3", buffer=buffer).ports.iloc[0], truth)
+
+
+def test_a_burst_that_is_all_or_nothing_and_very_rare():
+    generator = [[-1e-3, 1e-3, 0, 0], [1, -1.001, 1e-3, 0], [0, 10, -10.01, 0.01], [0, 0, 50, -50]]
+    source = atmsim.MMPP(generator=generator, rates=[300, 0, 0, 5000])
+    keys = {"count": 2, "rate": "1000 cell/s", "buffer": 50}
+    exact = atmsim.solve(one_link(source, **keys)).ports.clr[0]
+    port = sampled(source, **keys).ports.iloc[0]
+    assert port.method == "sampled"
+    assert exact * 0.6 < port.clr < exact * 1.3
+    assert port.clr_high > max(exact, 1.3 * port.clr)
+
+
 def test_95_percent_intervals_cover_and_are_no_wider_than_need_be():
     scenario = one_link(
         atmsim.IPP(mean_on=0.01, mean_off=0.1, mean_gap=0.001),
