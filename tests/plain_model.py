@@ -53,14 +53,14 @@ class LeakyBuckets:
             self.buckets.append((sustained, cdvt + (contract.mbs - 1) * (sustained - peak)))
         self.levels, self.last = [0] * len(self.buckets), 0
 
-    def earliest(self):
-        return self.last + max(
-            x - limit for x, (_, limit) in zip(self.levels, self.buckets, strict=True)
-        )
+    def earliest(self, buckets=2):
+        pairs = zip(self.levels[:buckets], self.buckets, strict=False)
+        return self.last + max(x - limit for x, (_, limit) in pairs)
 
-    def pour(self, time):
-        drained = [max(level - (time - self.last), 0) for level in self.levels]
-        self.levels = [x + step for x, (step, _) in zip(drained, self.buckets, strict=True)]
+    def pour(self, time, buckets=2):
+        self.levels = [max(level - (time - self.last), 0) for level in self.levels]
+        for place, (step, _) in enumerate(self.buckets[:buckets]):
+            self.levels[place] += step
         self.last = time
 
 
@@ -224,10 +224,12 @@ class PlainNetwork:
     def enter(self, cell, time, policer, action):
         yield self.env.timeout(time - self.env.now)
         if policer and time < policer.earliest():
-            if action == "discard":
+            two = len(policer.buckets) == 2
+            if action == "discard" or (two and time < policer.earliest(1)):
                 cell.fate = "discarded"
                 return
             cell.tagged = True
+            policer.pour(time, two)  # into the peak bucket alone, if there is another
         elif policer:
             policer.pour(time)
         self.forward(cell)

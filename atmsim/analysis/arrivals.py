@@ -62,7 +62,7 @@ class Network:
 
     def never_queues(self, place: int) -> bool:
         """Whether the port is fed by one link that is no faster."""
-        feeders = {_feeder(flow, place) for flow in self.flows[place]}
+        feeders = {flow.feeder(place) for flow in self.flows[place]}
         rate = self.ports[place].rate
         return len(feeders) == 1 and all(
             f is not None and self.ports[f].rate <= rate for f in feeders
@@ -75,13 +75,13 @@ class Network:
         groups = defaultdict[int | None, Counter[tuple[Counts, float, float]]](Counter)
         parts, strays = {}, dict[tuple[int, int], float]()
         for flow, copies in zip(flows, self._copies(flows, untagged), strict=True):
-            before = [(p, self.queue_of(p, flow)) for p in flow.route[: flow.route.index(place)]]
+            before = [(p, self.queue_of(p, flow)) for p in flow.before(place)]
             waits = [self._wait(*hop, level) for hop in before]
             strays |= {hop: late for hop, (_, late) in zip(before, waits, strict=True)}
             jitter = sum(wait for wait, _ in waits)
             worst = sum(self._wait(*hop, _WORST)[0] for hop in before)
             parts[flow.name] = [
-                (_feeder(flow, place), (counts, jitter, worst), count) for counts, count in copies
+                (flow.feeder(place), (counts, jitter, worst), count) for counts, count in copies
             ]
             for feeder, kind, count in parts[flow.name]:
                 groups[feeder][kind] += count
@@ -189,7 +189,3 @@ def _longest_wait(feeds: Feeds, view: View) -> float:
         (most_work(feeds, (1 - spare) * view.rate) + view.lag) / (spare * view.rate)
         for spare in (0.01, 0.1, 0.3, 0.6)
     )
-
-
-def _feeder(flow: Flow, place: int) -> int | None:
-    return flow.route[at - 1] if (at := flow.route.index(place)) else None

@@ -5,24 +5,32 @@ divided by a lower bound on the cells that come. Only one step is not proven: th
 source is no burstier than the MMPP with its mean stays.
 """
 
+import threading
 from functools import partial
+
+from cachetools import LRUCache, cached
 
 from atmsim.analysis import periodic
 from atmsim.analysis.arrivals import Network, at_best_level
 from atmsim.analysis.losses import Losses
 from atmsim.analysis.question import Declined, Question, Share, Solution
+from atmsim.network.blueprint import Blueprint
 
 _LEAST = 1e-140  # as far down as the exact solver goes
-_last: list[Losses] = []  # the ports of one network are asked about one after another
+
+
+@cached(LRUCache(1), key=id, lock=threading.Lock())
+def _losses(blueprint: Blueprint) -> Losses:
+    """The ports of one network are asked about one after another, and share their working."""
+    return Losses(Network(blueprint))
 
 
 def solve(question: Question) -> Solution | Declined:
     flows, place = question.flows, question.place
     if not flows:
         return Solution(Share.exact(0.0), "no traffic", {}, mean_wait=0.0)
-    known = [losses for losses in _last if losses.network.blueprint is question.blueprint]
-    losses = known[0] if known else Losses(Network(question.blueprint))
-    _last[:], network = [losses], losses.network
+    losses = _losses(question.blueprint)
+    network = losses.network
     if network.never_queues(place):
         nothing = {flow.name: Share.exact(0.0) for flow in flows}
         return Solution(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from atmsim.network.blueprint import Flow
 from atmsim.queueing.counts import Counts, counts_of, held_to, of_envelope
 from atmsim.queueing.grid import TILTS, rows_of
-from atmsim.queueing.overflow import Feed, Stream, finding_more, lost_in_blocks, most_work
+from atmsim.queueing.overflow import Feed, Stream, conforms, finding_more, lost_in_blocks
 from atmsim.sources.envelope import Bucket, Envelope
 from atmsim.sources.three_level import ThreeLevel
 
@@ -34,30 +34,29 @@ def entering(flow: Flow) -> Entering:
         return Entering(counts, least)
     if entry.shape_limit is not None:
         buckets = contract.buckets(cdvt=0)
-        if counts and _conforms(counts, buckets):
+        if counts and conforms(counts, buckets):
             return Entering(counts, least)
         limit = entry.shape_limit
         waiting = tuple(Bucket(rate, depth + rate * limit) for rate, depth in buckets)
         # A policer finds nothing to do after a shaper.
         return Entering(held_to(counts, mean, buckets, limit), *_passing(counts, least, waiting))
     buckets = contract.buckets()
-    if entry.police == "off" or (counts and _conforms(counts, buckets)):
+    if entry.police == "off" or (counts and conforms(counts, buckets)):
         return Entering(counts, least)
     conforming = held_to(counts, mean, buckets, 0.0)
-    passed, refused = _passing(counts, least, buckets)
-    if entry.police == "tag":
-        return Entering(counts, least, tagged=refused, untagged=conforming)
-    return Entering(conforming, passed, refused)
+    if entry.police == "discard":
+        return Entering(conforming, *_passing(counts, least, buckets))
+    # The cells that a bucket refuses are no more when it is offered only some of them.
+    _, tagged = _passing(counts, least, buckets[-1:])
+    if flow.enters_whole or (counts and conforms(counts, buckets[:1])):
+        return Entering(counts, least, tagged=tagged, untagged=conforming)
+    within_peak = held_to(counts, mean, buckets[:1], 0.0)
+    return Entering(within_peak, *_passing(counts, least, buckets[:1]), tagged, conforming)
 
 
 @functools.lru_cache(maxsize=64)
 def _before_adaptation(source: ThreeLevel) -> Counts | None:
     return of_envelope(Envelope(*source.matrices(), "poisson")) if source.envelope else None
-
-
-def _conforms(counts: Counts, buckets: tuple[Bucket, ...]) -> bool:
-    alone = (Feed(math.inf, (Stream(counts, 1),)),)
-    return all(most_work(alone, rate) <= depth + 1e-9 for rate, depth in buckets)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -75,7 +74,7 @@ def _passing(
     refused = sum(
         min(lost_in_blocks(alone, rate, depth - 1), finding_more(alone, rate, depth - 1)[0])
         for rate, depth in buckets
-        if not _conforms(counts, (Bucket(rate, depth),))
+        if not conforms(counts, (Bucket(rate, depth),))
     )
     before = counts.before_a_cell[rows_of(1 / min(bucket.rate for bucket in buckets))]
     near = max(float(((before - math.log(least_rate or 1e-300) + 1e-5) / TILTS).min()), 0)

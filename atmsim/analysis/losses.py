@@ -41,7 +41,7 @@ class Losses:
         """
         by_port = defaultdict[int, list[str]](list)
         for flow in self.network.flows[place]:
-            for before in flow.route[: flow.route.index(place)]:
+            for before in flow.before(place):
                 by_port[before].append(flow.name)
         return sum(
             min(
@@ -83,7 +83,7 @@ class Losses:
         """A packet that is dropped whole leaves no loose end, so only refusals count."""
         return flow.count * self.network.entering(flow).removed + sum(
             refused.by_flow[flow.name]
-            for before in flow.route[: flow.route.index(place)]
+            for before in flow.before(place)
             for flows, refused in self._refused(before)
             if any(other is flow for other in flows)
         )

@@ -12,7 +12,7 @@ def solve(question: Question) -> Solution | Declined:
     traces = {
         flow.source.loaded.name: None
         for flow in question.flows
-        if isinstance(flow.source, Replay) and not flow.demand.enforced
+        if isinstance(flow.source, Replay) and flow.enters_whole
     }
     if not traces or found.mean_wait == 0:
         return found

@@ -15,7 +15,7 @@ def solve(question: Question) -> Solution | Declined:
     if port.discipline or question.feeders != {None}:
         return Declined()
     for flow in question.flows:
-        if not isinstance(flow.source, MarkovSource) or flow.demand.enforced or flow.calls:
+        if not isinstance(flow.source, MarkovSource) or not flow.enters_whole or flow.calls:
             return Declined()
         counts[flow.source] += flow.count
     copies = list(counts.items())

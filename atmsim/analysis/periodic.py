@@ -17,7 +17,7 @@ def solve(question: Question) -> Solution | Declined:
         isinstance(flow.source, CBR)
         and flow.source.phase is None
         and flow.calls is None
-        and not flow.demand.enforced
+        and flow.enters_whole
         for flow in flows
     )
     rates = {flow.source.mean_rate for flow in flows}

@@ -1,12 +1,14 @@
 """The samples of one port: for each of its queues, for late cells, and for small connections."""
 
+import functools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 from atmsim.analysis.question import TOO_SHORT, Declined, Question, Share, Solution, total
+from atmsim.sampling.bunching import with_bunching
 from atmsim.sampling.catchment import Catchment
-from atmsim.sampling.design import all_ways
+from atmsim.sampling.design import Design
 from atmsim.sampling.sampler import BUDGET, Goal, Sampler
 from atmsim.sampling.tally import Estimate
 from atmsim.sampling.upstream import survey_upstream
@@ -31,10 +33,6 @@ def queues(catchment: Catchment) -> list[Event]:
     return [Event(tuple(groups[queue])) for queue in sorted(groups, reverse=True)]
 
 
-def _share(cells: Estimate, rate: float) -> Share:
-    return Share("sampled", cells.value, *cells.interval).times(1 / float(rate))
-
-
 class PortStudy:
     def __init__(self, question: Question, bounded: Solution | Declined) -> None:
         self.question, self.catchment = question, Catchment.of(question.blueprint, question.place)
@@ -52,6 +50,8 @@ class PortStudy:
             self.groups[number].mean_rate * self.upstream.surviving[number]
             for number in self.catchment.passing()
         )
+        self._direct = functools.cache(functools.partial(direct_ways, self.catchment))
+        self._ways = functools.cache(lambda e: with_bunching(self.catchment, e, self._direct(e)))
         self.samplers: list[Sampler] = []
         self.doubts: list[str] = []
         self.warnings: dict[str, None] = dict.fromkeys(self._in_step())
@@ -65,11 +65,8 @@ class PortStudy:
             negligible = 0 if self.question.each_flow else so_far / 20
             budget = BUDGET / 4 if so_far else BUDGET
             if part.high > negligible / 2 and (found := self._measure(event, negligible, budget)):
-                part, own = _share(found[1], self.arriving), self._flows(*found)
-                if cause := found[0].design.seen_poorly:
-                    part = self._raised(part, cause)
-                    own = {name: self._raised(share, cause) for name, share in own.items()}
-                flows |= own
+                part = self._share(*found, self.arriving)
+                flows |= self._flows(*found)
             parts.append(part)
         loss = total(parts)
         if loss.high < 0.98 * (excess := 1 - self.question.port.rate / self.arriving):
@@ -97,19 +94,22 @@ class PortStudy:
         if len(events) == 1:
             return events
         rarities = {
-            event: least_exponent(all_ways(self.catchment, event)) if self._exponent(event) else 0
+            event: least_exponent(self._ways(event)) if self._exponent(event) else 0
             for event in events
         }
         most = max(min(rarities.values()) + _FAR_RARER, _OUT_OF_RANGE)
         return sorted((e for e in events if rarities[e] < most), key=rarities.__getitem__)
 
-    def _raised(self, share: Share, cause: str) -> Share:
-        self.warnings[
-            f"The figure at {self.question.port.name} comes from {cause}. Sampling sees that "
-            f"poorly and errs low, so the top of its interval is raised by {_UNSEEN:.0%}."
-        ] = None
-        top = min(share.high * (1 + _UNSEEN), 1)
-        return share._replace(high=top) if share.method == "sampled" else share
+    def _share(self, sampler: Sampler, cells: Estimate, rate: float) -> Share:
+        """Of so many cells a second, with a higher top if the sampler's design errs low."""
+        low, high = cells.interval
+        if cause := sampler.design.seen_poorly:
+            high *= 1 + _UNSEEN
+            self.warnings[
+                f"A figure at {self.question.port.name} comes from {cause}. Sampling sees that "
+                f"poorly and errs low, so the top of its interval is raised by {_UNSEEN:.0%}."
+            ] = None
+        return Share("sampled", cells.value, low, high).times(1 / float(rate))
 
     def _part(self, number: int) -> float:
         return self.groups[number].mean_rate / self.arriving
@@ -129,8 +129,9 @@ class PortStudy:
         budget /= 3 if most < math.inf else 1  # a search has many values to try
         done = len(self.samplers)
         try:
-            sampler = Sampler(self.catchment, event, self.upstream.lags, question.workers)
-            budget /= 4 if least > math.exp(-sampler.design.exponent) else 1  # it hardly matters
+            design = Design(self.catchment, event, self._ways(event), self.upstream.lags)
+            sampler = Sampler(design, question.workers)
+            budget /= 4 if least > math.exp(-design.exponent) else 1  # it hardly matters
             found = sampler.measure(
                 Goal(question.precision, (least * rate, most * rate), budget),
                 lambda share: question.progress(1 - 0.3 ** (done + share)),
@@ -157,35 +158,36 @@ class PortStudy:
         for number in event.groups:
             group, found = self.groups[number], sampler.estimate(number)
             if len(event.groups) == 1:
-                shares[number] = _share(whole, group.mean_rate)
+                shares[number] = self._share(sampler, whole, group.mean_rate)
                 continue
             # A small bursty group may lose cells in a way that hardly shows in the queue's loss.
             rarity = self._exponent(event._replace(focus=number))
             apart = rarity < common - _APART and found.value < whole.value / 5
             if found.usable and not apart:
-                shares[number] = _share(found, group.mean_rate)
+                shares[number] = self._share(sampler, found, group.mean_rate)
             else:
                 all_of_it = whole.interval[1] ** 2 / whole.value / group.mean_rate
                 shares[number] = Share.bound(min(self._bound_of(number).high, all_of_it))
-            _, _, low, high = shares[number]
+            low = shares[number].low
+            width = 2 * found.half_width * shares[number].value if low else shares[number].high
             elsewhere = sum(
                 s.flows[group.names[0]].low
                 for s in question.solved.values()
                 if group.names[0] in s.flows
             )
-            wide = high - low > 3 * question.precision * (low + elsewhere / 5)
+            wide = width > 3 * question.precision * (low + elsewhere / 5)
             if wide and (apart or (not minor and (not low or len(event.groups) <= _FEW_GROUPS))):
                 wanting[number] = rarity
         chosen = sorted(wanting, key=wanting.__getitem__)[:_MOST_OWN_STUDIES]
         for number in chosen if question.each_flow else ():
             budget = BUDGET / (1 + len(chosen))
             if own := self._measure(event._replace(focus=number), budget=budget):
-                shares[number] = _share(own[1], self.groups[number].mean_rate)
+                shares[number] = self._share(*own, self.groups[number].mean_rate)
         return {name: share for n, share in shares.items() for name in self.groups[n].names}
 
     def _exponent(self, event: Event) -> float:
         try:
-            return least_exponent(direct_ways(self.catchment, event))
+            return least_exponent(self._direct(event))
         except Untrusted:
             return 0.0
 
@@ -197,8 +199,7 @@ class PortStudy:
         for event in self._likely(events) if events else ():
             if not (found := self._measure(event, sum(part.value for part in parts) / 5)):
                 raise Untrusted(self.doubts[-1])
-            part, cause = _share(found[1], self.arriving), found[0].design.seen_poorly
-            parts.append(self._raised(part, cause) if cause else part)
+            parts.append(self._share(*found, self.arriving))
         return total(parts)
 
     def _never_late(self, event: Event, wait: int) -> bool:

@@ -100,14 +100,11 @@ class Question:
     @cached_property
     def feeders(self) -> set[int | None]:
         """The ports that send to this one. None stands for sources."""
-        return {
-            flow.route[at - 1] if (at := flow.route.index(self.place)) else None
-            for flow in self.flows
-        }
+        return {flow.feeder(self.place) for flow in self.flows}
 
     @cached_property
     def excess(self) -> float:
         """The share of the cells that no buffer could save, as far as mean rates show it."""
         direct = [f for f in self.flows if f.route[0] == self.place and f.source.starts_stationary]
-        rate = sum(f.mean_rate for f in direct if f.calls is None and not f.demand.enforced)
+        rate = sum(f.mean_rate for f in direct if f.calls is None and f.enters_whole)
         return max(1 - self.port.rate / rate, 0.0) if rate else 0.0

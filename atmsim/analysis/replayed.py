@@ -11,7 +11,7 @@ def solve(question: Question) -> Solution | Declined:
     port, flows = question.port, question.flows
     if len(flows) != 1 or not isinstance(source := flows[0].source, Replay) or source.repeat:
         return Declined()
-    plain = question.feeders == {None} and not (port.discipline or flows[0].demand.enforced)
+    plain = question.feeders == {None} and not port.discipline and flows[0].enters_whole
     # In overload, a trace that ends would hide its excess in the buffer.
     lasting = not question.excess and math.isinf(question.longest_wait)
     if flows[0].count != 1 or port.buffer < 2 or not (plain and lasting):

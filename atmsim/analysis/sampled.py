@@ -7,8 +7,8 @@ from atmsim.analysis import bound
 from atmsim.analysis.port_study import PortStudy, queues
 from atmsim.analysis.question import Declined, Question, Solution
 from atmsim.network.blueprint import Flow
+from atmsim.sampling.bunching import with_bunching
 from atmsim.sampling.catchment import Catchment
-from atmsim.sampling.design import all_ways
 from atmsim.sampling.traffic import Traffic
 from atmsim.sampling.ways import direct_ways
 from atmsim.sources.twists.base import Untrusted
@@ -56,7 +56,7 @@ def applies(question: Question) -> bool:
 def entering_rate(flow: Flow) -> float:
     """Cells a second that get past the flow's own FIFO, shaper and policer."""
     with suppress(Untrusted):
-        if flow.mean_rate and (flow.demand.enforced or not flow.source.starts_stationary):
+        if flow.mean_rate and not (flow.enters_whole and flow.source.starts_stationary):
             return flow.count * Traffic.of(flow).mean_rate
     return flow.mean_rate
 
@@ -65,10 +65,12 @@ def guess(question: Question, *, quickly: bool = False) -> float | None:
     """The loss within a few orders of magnitude, to guide a search. `quickly` ignores bunching."""
     if not question.flows:
         return 0.0
-    ways_of = direct_ways if quickly else all_ways
     try:
         catchment = Catchment.of(question.blueprint, question.place)
-        ways = [way for event in queues(catchment) for way in ways_of(catchment, event)]
+        ways = []
+        for event in queues(catchment):
+            direct = direct_ways(catchment, event)
+            ways += direct if quickly else with_bunching(catchment, event, direct)
     except Untrusted:
         return None
     rate = sum(catchment.groups[number].mean_rate for number in catchment.passing())

@@ -96,7 +96,7 @@ def plan(
     found.warnings += fit_cautions(build_network(at_answer), named, [], target_clr)
     if alone:
         _add_question(found, given, scenario)
-    return deliver("plan", found, scenario, out, partial(_draw, found))
+    return deliver("plan", found, at_answer if alone else scenario, out, partial(_draw, found))
 
 
 def _is_scenario(subject: Any) -> bool:

@@ -40,14 +40,14 @@ def solve(
     Each row says which. Sampling aims for an interval of ± `precision`.
     """
     scenario = prepare(scenario, set, out)
-    goal = Goal(by=by or "solver", precision=precision)  # type: ignore[arg-type]
-    if goal.by is None or goal.by == "simulation":
+    goal = Goal(by=by, precision=precision)  # type: ignore[arg-type]
+    if goal.by == "simulation":
         raise InputError(
             "simulation is the job of `atmsim run`. Choose solver, sampling or bound.", "by"
         )
     network = build_network(scenario)
     with open_workers(workers, scheduler) as pool:
-        found = solve_network(network, goal.by, goal.precision, pool, progress)
+        found = solve_network(network, goal.by or "solver", goal.precision, pool, progress)
     if not is_solved(found):
         raise InputError(
             next(w for w in found.warnings if "cannot be solved" in w), file=scenario.file

@@ -115,6 +115,21 @@ class Flow:
         return self.copies * self.source.mean_rate
 
     @property
+    def enters_whole(self) -> bool:
+        """Whether no cell is delayed or discarded on entering. Tagging enforces a VBR peak rate."""
+        contract = self.demand.contract
+        peak_enforced = self.entry.police == "tag" and contract and contract.scr
+        return not (self.demand.enforced or peak_enforced)
+
+    def before(self, place: int) -> tuple[int, ...]:
+        """The ports that it passes on its way to this one."""
+        return self.route[: self.route.index(place)]
+
+    def feeder(self, place: int) -> int | None:
+        """The port from which it comes to this one; None if it enters there."""
+        return before[-1] if (before := self.before(place)) else None
+
+    @property
     def has_packets(self) -> bool:
         return self.entry.packet_cells > 0 or self.source.has_packets
 

@@ -30,7 +30,7 @@ CIRCUIT = np.dtype(
 
 
 def needs_rules(flow: Flow) -> bool:
-    return flow.has_packets or flow.entry.police != "off" or flow.entry.shape_limit is not None
+    return flow.has_packets or flow.entry.acts
 
 
 def rules_of(flows: Sequence[Flow]) -> Array:
@@ -59,6 +59,17 @@ def _earliest(buckets: Array, rules: Record, cdvt: int) -> int:
 def _fill(buckets: Array, rules: Record, time: int) -> None:
     buckets[0] = max(buckets[0], time) + rules.peak_increment
     buckets[1] = max(buckets[1], time) + rules.sustained_increment
+
+
+@helper
+def _may_be_tagged(buckets: Array, rules: Record, time: int) -> bool:
+    """Under VBR.3 a tagged cell must still keep to the peak bucket, and fills that one alone."""
+    if not rules.sustained_increment:
+        return True
+    if time < buckets[0] - rules.cdvt:
+        return False
+    buckets[0] = max(buckets[0], time) + rules.peak_increment
+    return True
 
 
 @helper
@@ -99,7 +110,7 @@ def enter(
         if rules.police != _OFF:
             if time >= _earliest(circuit.policer, rules, rules.cdvt):
                 _fill(circuit.policer, rules, time)
-            elif rules.police == _TAG:
+            elif rules.police == _TAG and _may_be_tagged(circuit.policer, rules, time):
                 flow.tagged += measured
                 tag |= TAGGED
             else:

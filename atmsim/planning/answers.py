@@ -45,7 +45,11 @@ def findings(search: Search, value: float) -> Findings:
         **allocations,
         "multiplexing_gain": gain,
     }
-    warnings = [*found.warnings, *_about_search(search, value), *_about_connections(search, found)]
+    warnings = [
+        *found.warnings,
+        *_about_search(search, value, allocations["mean_allocation"]),
+        *_about_connections(search, found),
+    ]
     return Findings(facts, {"trials": _rows(search.trials)}, warnings)
 
 
@@ -65,10 +69,10 @@ def _rows(tried: dict[float, Trial]) -> Rows:
     return [{"value": value} | _loss_columns(tried[value]) for value in sorted(tried)]
 
 
-def _about_search(search: Search, value: float) -> Iterator[str]:
+def _about_search(search: Search, value: float, mean: float | None) -> Iterator[str]:
     found, beyond = search.trials[value], search.trials[search.nearest_failure(value)]
     if not search.by:
-        if (mean := _allocations(search)["mean_allocation"]) and value:
+        if mean and value:
             load = value / mean if search.unknown.kind == "count" else mean / value
             if load > 1.05 + search.target:
                 yield "The answer overloads the link, and holds only for so short a run."

@@ -15,6 +15,7 @@ from atmsim.kernels import Array
 from atmsim.queueing.counts import Counts
 from atmsim.queueing.grid import OCTAVES, ROWS_AN_OCTAVE, SPANS, TILTS, UNBOUNDED, rows_of
 from atmsim.queueing.martingale import ever_passing
+from atmsim.sources.envelope import Bucket
 
 # The least c for which k <= c exp(s k) at every whole k, as a logarithm.
 _LOG_EXCESS = np.where(TILTS < 1, -1 - np.log(TILTS), -TILTS)
@@ -66,6 +67,12 @@ def most_work(feeds: Feeds, rate: float) -> float:
         return float(work[0])
     step = spans[top] - spans[top - 1]
     return float(min(work[top - 1] + slope[top - 1] * step, work[top] - slope[top] * step))
+
+
+def conforms(counts: Counts, buckets: tuple[Bucket, ...]) -> bool:
+    """Whether one copy of a stream is sure to keep to these buckets."""
+    alone = (Feed(math.inf, (Stream(counts, 1),)),)
+    return all(most_work(alone, rate) <= depth + 1e-9 for rate, depth in buckets)
 
 
 @functools.lru_cache(maxsize=256)

@@ -19,8 +19,9 @@ _RISING = np.arange(FLAT, len(SLOPES), 3)  # the places of the slopes that are t
 _FALLING = np.arange(FLAT, -1, -1)
 
 
-def bunching_ways(catchment: Catchment, event: Event, least: float) -> Iterator[Way]:
-    """A way for each port upstream that can matter beside a way whose exponent is `least`."""
+def with_bunching(catchment: Catchment, event: Event, direct: list[Way]) -> list[Way]:
+    """The direct ways, and one for each port upstream that can matter beside them."""
+    ways, least = list(direct), least_exponent(direct)
     port, queue = catchment.port, catchment.queue_of(event.groups[0])
     depth = port.discipline.limits[queue] if port.discipline else port.buffer
     if event.wait is not None:
@@ -28,13 +29,13 @@ def bunching_ways(catchment: Catchment, event: Event, least: float) -> Iterator[
     strict = port.discipline is not None and port.discipline.scheduler == "priority"
     rivals = [n for n in catchment.passing() if not strict or catchment.queue_of(n) <= queue]
     for place in range(1, len(catchment.network.ports)):
-        routes = {number: catchment.groups[number].flow.route for number in rivals}
-        through = [n for n, route in routes.items() if place in route[: route.index(0)]]
+        through = [n for n in rivals if place in catchment.groups[n].flow.before(0)]
         for held in _held_together(catchment, through, place):
             local = [number for number in rivals if number not in held]
             for way in _ways_at(catchment, place, held, local, depth, least):
                 least = min(least, least_exponent([way]))
-                yield [each._replace(bunched_at=place) for each in way]
+                ways.append([each._replace(bunched_at=place) for each in way])
+    return ways
 
 
 def _held_together(catchment: Catchment, through: list[int], place: int) -> list[list[int]]:

@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from atmsim.network.blueprint import Blueprint, Flow, PortSpec
+from atmsim.queueing.counts import counts_of
+from atmsim.queueing.overflow import conforms
 from atmsim.sampling.traffic import Traffic
 from atmsim.sources.gaps import Gaps
 from atmsim.sources.twists.base import Untrusted
@@ -49,9 +51,9 @@ class Catchment:
         alike = defaultdict(list)
         for way in tree:
             for flow in passing[way[0]]:
-                if (_before(flow, way[0]), *way) in tree:
+                if (flow.feeder(way[0]), *way) in tree:
                     continue  # it entered further upstream
-                if flow.entry.police == "tag" and not tags_count:
+                if not tags_count and _only_tags(flow):
                     flow = replace(flow, entry=replace(flow.entry, police="off"))
                 onward = flow.route[flow.route.index(way[0]) :]
                 hops = next(
@@ -81,7 +83,7 @@ class Catchment:
 
     def feeder(self, number: int, place: int) -> int | None:
         """The port from which a group comes to another; None if it enters there."""
-        return _before(self.groups[number].flow, place)
+        return self.groups[number].flow.feeder(place)
 
     def queue_of(self, number: int, place: int = 0) -> int:
         return self.network.ports[place].queue_of(self.groups[number].flow.demand)
@@ -107,22 +109,28 @@ class Catchment:
         return max(sum(stays[at] for at in flow.route) for flow in self.network.flows) + 1
 
 
-def _before(flow: Flow, place: int) -> int | None:
-    return flow.route[at - 1] if (at := flow.route.index(place)) else None
+def _only_tags(flow: Flow) -> bool:
+    """Whether the flow has a policer that tags, and is sure to discard none of its cells."""
+    if flow.entry.police != "tag" or not (contract := flow.demand.contract):
+        return False
+    if not contract.scr or flow.entry.shape_limit is not None:
+        return True
+    counts = counts_of(flow.source)
+    return counts is not None and conforms(counts, contract.buckets()[:1])
 
 
 def _tree(blueprint: Blueprint, passing: list[list[Flow]], place: int) -> dict[Way, int]:
     """Number the ports of the tree: the port's own flows' routes, and then what feeds those."""
     own: dict[Way, None] = {(place,): None}
     for flow in passing[place]:
-        route = flow.route[: flow.route.index(place) + 1]
+        route = (*flow.before(place), place)
         own |= {route[start:]: None for start in reversed(range(len(route)))}
     firsts = [way[0] for way in own]
     if twice := [first for first in firsts if firsts.count(first) > 1]:
         raise Untrusted(f"connections part at {blueprint.ports[twice[0]].name} and meet again")
     ways = list(own)
     for way in ways:
-        feeders = {at for flow in passing[way[0]] if (at := _before(flow, way[0])) is not None}
+        feeders = {at for flow in passing[way[0]] if (at := flow.feeder(way[0])) is not None}
         for feeder in sorted(feeders):
             is_new = all(feeder != other[0] for other in ways)
             if (feeder, *way) not in own and (way in own or (is_new and len(ways) < _MOST_PORTS)):

@@ -10,11 +10,10 @@ import math
 
 import numpy as np
 
-from atmsim.sampling.bunching import bunching_ways
 from atmsim.sampling.catchment import Catchment
 from atmsim.sampling.exponents import nearest_span
 from atmsim.sampling.level import Level
-from atmsim.sampling.ways import KEPT, Component, Event, Way, direct_ways, least_exponent
+from atmsim.sampling.ways import KEPT, Component, Event, Way, least_exponent
 from atmsim.sources.twists.base import SLOPES, Untrusted
 
 GROWTH = 4  # of the history, from one level to the next
@@ -24,16 +23,13 @@ _MOST_COMPONENTS, _MOST_SHIFTS = 150, 10
 _PAST_DOUBLES = 600.0
 
 
-def all_ways(catchment: Catchment, event: Event) -> list[Way]:
-    ways = direct_ways(catchment, event)
-    return [*ways, *bunching_ways(catchment, event, least_exponent(ways))]
-
-
 class Design:
     """`lags` are typical waits upstream, by group. A tilt may have to come earlier by them."""
 
-    def __init__(self, catchment: Catchment, event: Event, lags: list[dict[int, int]]) -> None:
-        ways = all_ways(catchment, event)
+    def __init__(
+        self, catchment: Catchment, event: Event, ways: list[Way], lags: list[dict[int, int]]
+    ) -> None:
+        self.catchment, self.event = catchment, event
         self.exponent = least_exponent(ways)
         if self.exponent > _PAST_DOUBLES:
             raise Untrusted("an overflow is too unlikely to draw, if it can happen at all")

@@ -15,10 +15,8 @@ from atmsim.kernels import Array
 from atmsim.network.simulation import Progress
 from atmsim.randomness import stream_key
 from atmsim.sampling.batches import Batch, draw_batch
-from atmsim.sampling.catchment import Catchment
 from atmsim.sampling.design import Design
 from atmsim.sampling.tally import Estimate, Tally, estimate
-from atmsim.sampling.ways import Event
 from atmsim.sampling.windows import Windows
 from atmsim.sources.replay import Replay
 from atmsim.sources.twists.base import Untrusted
@@ -43,11 +41,9 @@ class Goal(NamedTuple):
 
 
 class Sampler:
-    def __init__(
-        self, catchment: Catchment, event: Event, lags: list[dict[int, int]], workers: Workers
-    ) -> None:
-        self.catchment, self.event, self.workers = catchment, event, workers
-        self.design = Design(catchment, event, lags)
+    def __init__(self, design: Design, workers: Workers) -> None:
+        catchment, event = design.catchment, design.event
+        self.design, self.catchment, self.event, self.workers = design, catchment, event, workers
         self.tallies: list[Tally] = []
         self.key = stream_key(catchment.network.seed, "sampling", catchment.port.name, repr(event))
         self._scales = np.array([event.focus in (None, group) for group in event.groups], float)

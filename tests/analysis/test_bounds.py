@@ -248,6 +248,15 @@ def test_tagged_cells_cannot_push_out_the_others():
     assert bound(scenario).flows["d"] == Share.exact(0)
 
 
+@pytest.mark.parametrize("link", [{}, {"tagged_threshold": 6}])
+def test_tagging_that_discards_above_the_peak_rate_is_bounded_and_sampled(link):
+    contract = {"category": "nrt-vbr", "pcr": 1500, "scr": 150, "mbs": 5}
+    keys = {"contract": contract, "police": "tag"}
+    scenario = one_link(SPURTS, count=30, rate="2500 cell/s", buffer=12, link=link, connection=keys)
+    _, lost = holds_in_a_run(scenario, duration=300)
+    assert atmsim.solve(scenario, workers=1).ports.clr[0] == pytest.approx(lost, rel=0.3)
+
+
 @pytest.mark.parametrize("rule", [{"shape": True}, {"police": "discard"}])
 def test_enforced_contracts_that_fit_lose_nothing_and_others_are_bounded(rule):
     keys = {"contract": {"category": "cbr", "pcr": 400}, **rule}

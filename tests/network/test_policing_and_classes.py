@@ -39,6 +39,33 @@ def test_a_burst_at_the_peak_rate_passes_exactly_mbs_cells():
     assert (~cells.tagged).sum() == pytest.approx(50 + 300 * (1 - 49 / 7000), abs=1)
 
 
+def beside_a_cheat(contract):
+    scenario = one_link(
+        atmsim.CBR(rate=10_000), rate="5000 cell/s", buffer=100, duration=10,
+        connection={"contract": contract, "police": "tag"},
+    )  # fmt: skip
+    good = {"source": "good", "from": "a", "to": "b"}
+    return scenario.with_changes(
+        {"sources.good": atmsim.Poisson(rate=2000), "connections.good": good}
+    )
+
+
+def test_tagging_discards_what_breaks_the_peak_rate_and_tags_the_rest_of_the_excess():
+    scenario = beside_a_cheat({"category": "nrt-vbr", "pcr": 1000, "scr": 500, "mbs": 10})
+    rows = atmsim.run(scenario).connections
+    assert (list(rows.discarded), list(rows.tagged)) == ([90_000, 0], [4_995, 0])
+    assert not rows.lost.any()
+    for by in "solver", "bound":
+        assert atmsim.solve(scenario, by=by).ports.clr_high[0] < 1e-12
+
+
+def test_a_contract_with_only_a_peak_rate_tags_and_discards_nothing():
+    scenario = beside_a_cheat({"category": "cbr", "pcr": 1000})
+    rows = atmsim.run(scenario).connections
+    assert (rows.discarded[0], rows.tagged[0]) == (0, 90_000)
+    assert atmsim.solve(scenario, by="bound").ports.clr[0] >= 7 / 12
+
+
 @settings(max_examples=30)
 @given(st.floats(2100, 9000), st.floats(0.2, 1), st.integers(1, 300), st.integers(0, 99))
 def test_shaped_traffic_passes_its_own_policer(pcr, share, mbs, seed):
@@ -46,7 +73,7 @@ def test_shaped_traffic_passes_its_own_policer(pcr, share, mbs, seed):
     scenario = policed(MMPP_A, contract, police="tag", duration=2, seed=seed)
     _, raw = first_rows(scenario)
     _, shaped = first_rows(scenario, set={"connections.c.shape": True})
-    assert raw.tagged > 0 == shaped.tagged
+    assert raw.tagged + raw.discarded > 0 == shaped.tagged == shaped.discarded
     assert shaped.offered == raw.offered
     assert shaped.mean_delay_s > raw.mean_delay_s
 
