@@ -28,7 +28,7 @@ class InputError(ValueError):
     def inside(self, key: Key = (), file: object = None) -> "InputError":
         """The same error as seen from the table or file that holds its place."""
         if self.file is None:
-            return InputError(self.problem, (*key, *self.key), file)
+            return type(self)(self.problem, (*key, *self.key), file)
         return InputError(str(self), key, file) if key or str(file) != self.file else self
 
 

@@ -23,6 +23,8 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_LONG_KEY = re.compile(rf"(?:\.[ \t]*+{_KEY_PART}[ \t]*+){{{limits.KEY_PARTS}}}")
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:
@@ -79,6 +81,10 @@ def read_text(path: PathLike) -> str:
 
 def read_toml(path: PathLike) -> dict[str, Any]:
     text = read_text(path)
+    if found := _LONG_KEY.search(text):  # the parser's memory grows as the square of its length
+        number = text.count("\n", 0, found.start()) + 1
+        problem = f"line {number} has a key of over {limits.KEY_PARTS} dotted parts. Shorten it."
+        raise InputError(problem, file=path)
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

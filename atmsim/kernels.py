@@ -1,16 +1,13 @@
-"""How per-cell loops are compiled with Numba, and where the compiled code is kept."""
+"""How per-cell loops are compiled with Numba."""
 
-import functools
-import hashlib
 import os
-import re
-import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy.typing as npt
+
+from atmsim.kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Array = npt.NDArray[Any]
@@ -20,7 +17,6 @@ Record = Any  # one row of a structured array; inside a kernel its fields are at
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
 # Kernels trust their indices. The tests set this, so that one out of range raises an error.
 _OPTIONS["boundscheck"] = bool(os.environ.get("ATMSIM_CHECK_BOUNDS"))
-_PACKAGE = Path(__file__).parent
 
 
 def kernel(function: Function) -> Function:
@@ -39,14 +35,9 @@ def matrix_kernel(function: Function) -> Function:
 
 
 def _cached(function: Function, options: dict[str, Any]) -> Function:
-    users_folder, variant = numba.config.CACHE_DIR, "-checked" if _OPTIONS["boundscheck"] else ""
-    numba.config.CACHE_DIR = str(_cache_root() / (_fingerprint(function.__module__) + variant))
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # nowhere to write: compile afresh in each process
-        return cast(Function, numba.njit(**options)(function))
-    finally:
-        numba.config.CACHE_DIR = users_folder
+    compiled = numba.njit(**options)(function)
+    compiled._cache = KernelCache(function, options)  # Numba has no public way to replace it
+    return cast(Function, compiled)
 
 
 def helper(function: Function) -> Function:
@@ -59,30 +50,3 @@ def helper(function: Function) -> Function:
 def template(function: Function) -> Function:
     """A helper that takes other helpers as arguments. Numba can cache those only if inlined."""
     return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
-
-
-def _cache_root() -> Path:
-    if chosen := os.environ.get("ATMSIM_CACHE"):
-        return Path(chosen)
-    base = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
-    return Path(base or os.path.expanduser("~/.cache")) / "atmsim"  # noqa: PTH111 (never raises)
-
-
-@functools.cache
-def _source(module: str) -> str:
-    path = _PACKAGE.parent.joinpath(*module.split(".")).with_suffix(".py")
-    return path.read_text(encoding="utf-8") if path.is_file() else ""
-
-
-@functools.cache
-def _fingerprint(module: str) -> str:
-    """A hash of a module and all it imports from atmsim.
-
-    Numba notices changes to a kernel's own file only, and would keep running an old copy of a
-    helper or a constant from another.
-    """
-    modules = [module]
-    for name in modules:
-        imported = re.findall(r"^from (atmsim\.[\w.]+) import", _source(name), re.M)
-        modules += [other for other in dict.fromkeys(imported) if other not in modules]
-    return hashlib.blake2b("".join(map(_source, modules)).encode(), digest_size=8).hexdigest()

@@ -22,6 +22,9 @@ RECORDED_CELLS = 5_000_000
 GENERATED_CELLS = 200_000_000
 TRACE_RECORDS = 50_000_000
 SETTINGS_BYTES = 32 * 2**20  # scenario, model and topology files
+KEY_PARTS = 100  # of one dotted key
+SHARED_STRINGS = 4_000_000  # in a workbook
+TEXT_BYTES = 2**29  # of the strings in a workbook or a Parquet file
 TRACE_BYTES = 4 * 2**30  # also after unpacking
 
 

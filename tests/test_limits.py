@@ -5,11 +5,16 @@ import json
 import re
 import subprocess
 import sys
+import zipfile
 
+import networkx as nx
 import numpy as np
+import pyarrow as pa
 import pytest
-from support import ROOT, SCENARIOS
+from pyarrow import parquet
+from support import ROOT, SCENARIOS, one_link, peak_memory
 
+import atmsim
 from atmsim import limits
 
 VOICE = str(SCENARIOS / "voice_mux.toml")
@@ -65,6 +70,11 @@ CASES = {
     "trace size": (["describe", "huge.txt"], 4 * 2**30),
     "unpacked size": (["describe", "bomb.gz"], 4 * 2**30),
     "records": (["describe", "long.npy"], 50_000_000),
+    "fixed-size text": (["describe", "wide.parquet"], 2**29),
+    "shared strings": (["describe", "wordy.xlsx"], 4_000_000),
+    "one long string": (["describe", "runs.xlsx"], 32 * 2**20),
+    "dotted key": (run(scenario="dotted.toml"), 100),
+    "dotted flag": (run("a." * 5000 + "b=1"), 100),
 }
 
 
@@ -79,6 +89,15 @@ def answers(tmp_path_factory):
         header = {"descr": "|u1", "fortran_order": False, "shape": (50_000_001,)}
         np.lib.format.write_array_header_1_0(file, header)
         file.truncate(file.tell() + 50_000_001)
+    wide = pa.table({"note": pa.array([bytes(10**6)] * 20, pa.binary(10**6)), "time": range(20)})
+    with parquet.ParquetWriter(folder / "wide.parquet", wide.schema, compression="zstd") as file:
+        for _ in range(30):
+            file.write_table(wide)
+    for name, strings in ("wordy", b"<si><t>a</t></si>" * 4_100_000), ("runs", b"<r/>" * 10**7):
+        with zipfile.ZipFile(folder / f"{name}.xlsx", "w", zipfile.ZIP_DEFLATED) as book:
+            book.writestr("[Content_Types].xml", "")
+            book.writestr("xl/sharedStrings.xml", strings)
+    (folder / "dotted.toml").write_text("a . 'b'." * 50_000 + "c = 1")
     (folder / "empty.toml").touch()
     (folder / "tables.toml").write_text(
         "[connections]\n" + "".join(f"c{n}.source = 's'\n" for n in range(100_001))
@@ -98,6 +117,32 @@ def test_past_each_limit_the_refusal_names_it(answers):
     for case, (message, status) in answers.items():
         assert status == "2", case
         assert re.search(rf"\b{CASES[case][1]}\b", message.replace(",", "")), (case, message)
+
+
+@pytest.mark.parametrize("scheduler", ["fifo", "priority"])
+def test_the_largest_buffers_take_no_memory_until_they_fill(scheduler):
+    line = {"graph": nx.path_graph(41), "rate": "OC-3", "buffer": limits.BUFFER}
+    scenario = atmsim.Scenario(
+        run={"duration": 1},
+        sources={"s": atmsim.Poisson(rate=1000)},
+        topology=line | {"scheduler": scheduler},
+        connections={"c": {"source": "s", "from": 0, "to": 40}},
+    )
+    atmsim.run(scenario)  # compiles
+    assert peak_memory(scenario) < 100e6
+
+
+@pytest.mark.parametrize("scheduler", ["fifo", "wrr"])
+def test_a_buffer_grows_as_it_fills_and_keeps_its_cells_in_order(scheduler):
+    scenario = one_link(
+        atmsim.CBR(rate=2000, phase=0), rate="1000 cell/s", buffer=100_000, duration=150,
+        link={"scheduler": scheduler}, train_cells=3000,
+    )  # fmt: skip
+    results = atmsim.run(scenario)
+    port, flow = results.ports.iloc[0], results.connections.iloc[0]
+    assert (port.max_queue, port.lost) == (100_000, 50_001)
+    assert port.mean_queue == pytest.approx((100 * 50_000 + 50 * 100_000) / 150, abs=1)
+    assert flow.mean_delay_s == pytest.approx(37.5, abs=0.002)
 
 
 def test_the_manual_states_every_limit():

@@ -1,9 +1,11 @@
 """The command line. It imports nothing heavy until a command needs it."""
 
+import errno
 import gc
 import io
 import sys
 import warnings
+from typing import NoReturn
 
 from atmsim.cli.app import app
 from atmsim.cli.console import say, show_warning
@@ -30,5 +32,16 @@ def execute(arguments: list[str]) -> None:
         try:
             app(arguments, prog_name="atmsim")
         except InputError as error:
-            say(f"Error: {error}")
-            sys.exit(2)
+            _fail(error)
+        except MemoryError:
+            _fail("memory ran out. Use a part of the trace, smaller buffers or fewer --workers.")
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise
+            sys.stdout = io.StringIO()  # or what it holds would fail again at exit
+            _fail(f"the output cannot be written ({error.strerror}). Make room on the disk.")
+
+
+def _fail(problem: object) -> NoReturn:
+    say(f"Error: {problem}")
+    sys.exit(2)

@@ -13,7 +13,7 @@ def say(message: object) -> None:
 
 
 def show(results: Any, as_json: bool) -> None:
-    print(results.to_json() if as_json else results)
+    print(results.to_json() if as_json else results, flush=True)
 
 
 def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

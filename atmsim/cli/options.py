@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from atmsim import limits
 from atmsim.errors import InputError, quote
 
 ScenarioFile = Annotated[Path, Argument(metavar="SCENARIO", help="A scenario file (TOML).")]
@@ -18,6 +19,9 @@ Changes = Annotated[
 ]
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of tables.")]
 OutFolder = Annotated[Path | None, Option(metavar="DIR", help="Write the results here.")]
+Force = Annotated[
+    bool, Option("--force", help="Replace a file that is not this kind of output. Never an input.")
+]
 Precision = Annotated[str, Option(metavar="20%", help="The half-width that sampling aims for.")]
 Workers = Annotated[int | None, Option(min=1, help="Processes to use. Default: all cores.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask cluster instead.")]
@@ -25,6 +29,8 @@ Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask 
 
 def value_of(text: str) -> Any:
     """A TOML value if the text is one, so that quotes are needed only in files."""
+    if "=" in text:
+        limits.check(text.count("."), 50 * limits.KEY_PARTS, "dots", "Put the table in a file.")
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):

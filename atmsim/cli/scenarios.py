@@ -10,6 +10,7 @@ import atmsim
 from atmsim.cli.console import show, working
 from atmsim.cli.options import (
     Changes,
+    Force,
     Json,
     OutFolder,
     Precision,
@@ -36,6 +37,7 @@ def run(
     workers: Workers = None,
     scheduler: Scheduler = None,
     record: Annotated[bool, Option("--record", help="Write each cell to cells.csv.")] = False,
+    force: Force = False,
     as_json: Json = False,
 ) -> None:
     """Simulate a scenario: loss and delay, with 95% intervals."""
@@ -51,6 +53,7 @@ def run(
             workers=workers,
             scheduler=scheduler,
             record=record,
+            force=force,
             progress=progress,
         )
     show(results, as_json)
@@ -70,6 +73,7 @@ def solve(
     out: OutFolder = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    force: Force = False,
     as_json: Json = False,
 ) -> None:
     """Find loss, however rare, and wait and blocking, without a plain run."""
@@ -78,6 +82,7 @@ def solve(
         "precision": precision,
         "workers": workers,
         "scheduler": scheduler,
+        "force": force,
     }
     with working("Solving") as progress:
         results = atmsim.solve(
@@ -134,12 +139,13 @@ def plan(
     out: OutFolder = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    force: Force = False,
     as_json: Json = False,
 ) -> None:
     """Find the most copies, least rate or least buffer for a loss target."""
     options: dict[str, Any] = {"link": link, "buffer": buffer, "copies": copies, "per": per}
     options |= {"max_wait": max_wait, "by": by, "precision": precision, "set": changes_of(changes)}
-    options |= {"out": out, "workers": workers, "scheduler": scheduler}
+    options |= {"out": out, "workers": workers, "scheduler": scheduler, "force": force}
     with working("Planning") as progress:
         results = atmsim.plan(scenario, find, target_clr, progress=progress, **options, **reading)
     show(results, as_json)
@@ -162,6 +168,7 @@ def sweep(
     ] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    force: Force = False,
     as_json: Json = False,
 ) -> None:
     """Run or solve a scenario over a grid of values."""
@@ -171,6 +178,7 @@ def sweep(
         "precision": precision,
         "workers": workers,
         "scheduler": scheduler,
+        "force": force,
     }
     with working("Sweeping") as progress:
         results = atmsim.sweep(
@@ -181,11 +189,13 @@ def sweep(
 
 def examples(
     folder: Annotated[Path | None, Argument(metavar="[DIR]", help="Copy them here.")] = None,
+    force: Force = False,
     as_json: Json = False,
 ) -> None:
     """List the shipped scenarios, or copy them out."""
     found = {
-        str(path if folder else path.name): text for path, text in atmsim.examples(folder).items()
+        str(path if folder else path.name): text
+        for path, text in atmsim.examples(folder, force=force).items()
     }
     if as_json:
         print(

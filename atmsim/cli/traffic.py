@@ -1,6 +1,7 @@
 """The commands about traffic: generate, describe and fit."""
 
 import json
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,7 +9,7 @@ from typer import Argument, Option
 
 import atmsim
 from atmsim.cli.console import say, show, working
-from atmsim.cli.options import Json
+from atmsim.cli.options import Force, Json
 from atmsim.cli.reading import with_reading_options
 
 _SOURCE = "model.toml, or scenario.toml:NAME for a scenario's source"
@@ -29,10 +30,11 @@ def generate(
         str | None,
         Option(metavar="STAGE", help="Stop a three-level source at generation or synchronisation."),
     ] = None,
+    force: Force = False,
     as_json: Json = False,
 ) -> None:
     """Write the times of a source's cells to a file."""
-    options: dict[str, Any] = {"count": count, "duration": duration, "level": level}
+    options: dict[str, Any] = {"count": count, "duration": duration, "level": level, "force": force}
     with working("Generating"):
         times = atmsim.generate(source, copies=copies, seed=seed, out=out, **options)
     say(f"Wrote {len(times):,} cell times to {out}.")
@@ -77,14 +79,15 @@ def fit(
     delay_tolerance: Annotated[float | None, Option(help="lambda-plus: default 0.1.")] = None,
     tolerance: Annotated[str | None, Option(metavar="TIME", help="On-off: jitter allowed.")] = None,
     gap: Annotated[str | None, Option(metavar="TIME", help="On-off: a known spacing.")] = None,
+    force: Force = False,
     as_json: Json = False,
 ) -> None:
     """Fit a source model to a trace, and show how far to trust it."""
     if out is None and not compare:
-        out = _default_model_file(trace)
+        out = Path(f"{Path(re.sub(r'[.](gz|bz2|xz|zst|zip)$', '', trace.name)).stem}.toml")
     with working("Fitting") as progress:
         results = atmsim.fit(
-            trace, method, out=out, compare=compare, report=report, progress=progress,
+            trace, method, out=out, compare=compare, report=report, force=force, progress=progress,
             bin=bin, states=states, exponentials=exponentials, width=width, window=window,
             dominance=dominance, delay_tolerance=delay_tolerance, tolerance=tolerance, gap=gap,
             **reading,
@@ -92,11 +95,3 @@ def fit(
     show(results, as_json)
     for path in filter(None, (out, report)):
         say(f"Wrote {path}.")
-
-
-def _default_model_file(trace: Path) -> Path:
-    """In the current folder. Only an earlier fit is replaced without being asked."""
-    path = Path(f"{Path(trace.name.removesuffix('.gz')).stem}.toml")
-    if path.is_file() and not path.read_bytes().startswith(b"# Fitted by atmsim"):
-        raise atmsim.InputError("exists and is no fitted model. Name a file with --out.", file=path)
-    return path

@@ -3,14 +3,16 @@
 import functools
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
+from pathlib import Path
 from typing import Any, ParamSpec
 
 from atmsim.errors import located, warn, warned
 from atmsim.execution.findings import Findings
-from atmsim.files import PathLike, make_folder
+from atmsim.files import PathLike
+from atmsim.report.folder import check_folder
 from atmsim.report.results import Draw, Results
-from atmsim.scenario.scenario import Scenario, as_scenario
+from atmsim.scenario.scenario import Scenario
 from atmsim.sources.base import Source
 from atmsim.sources.catalogue import load_model, make_source
 
@@ -37,7 +39,11 @@ def as_source(subject: Any) -> Source:
     if name is None:
         return load_model(path)
     with located(file=path):
-        return Scenario.load(path).source(name)
+        scenario = Scenario.load(path)
+        source = scenario.source(name)
+    for file in scenario.files:
+        source.remember_file(file)
+    return source
 
 
 def command(function: Callable[Arguments, Results]) -> Callable[Arguments, Results]:
@@ -54,14 +60,17 @@ def command(function: Callable[Arguments, Results]) -> Callable[Arguments, Resul
     return listening
 
 
-def prepare(
-    scenario: ScenarioLike, changes: Mapping[str, Any] | None, out: PathLike | None
-) -> Scenario:
-    """The scenario, and a folder that is known to take its results before any work is done."""
-    scenario = as_scenario(scenario, changes)
-    if out is not None:
-        make_folder(out)
-    return scenario
+def check_out(out: PathLike | None, tables: Iterable[str], scenario: Scenario, force: bool) -> None:
+    """Before any work: whether a folder can take those of the tables that the scenario fills."""
+    traffic = [*scenario.connections.values(), *scenario.calls.values()]
+    sources = [scenario.sources.get(each.source or "") for each in traffic]
+    has_packets = any(each.packet for each in traffic) or any(s and s.has_packets for s in sources)
+    filled = (
+        name
+        for name in tables
+        if (scenario.calls or not name.startswith("call")) and (has_packets or name != "packets")
+    )
+    check_folder(out, filled, scenario.files, force=force)
 
 
 def deliver(
@@ -70,14 +79,17 @@ def deliver(
     scenario: Scenario | None = None,
     out: PathLike | None = None,
     draw: Draw = dict,
+    *,
+    inputs: Collection[Path] = (),
+    force: bool = False,
 ) -> Results:
     if scenario is not None:
         findings.facts = {"name": scenario.name, **findings.facts, "scenario": scenario.to_dict()}
     cautions = findings.warnings
     findings.warnings = list(dict.fromkeys([*warned.get(), *cautions]))
-    results = Results(name, findings, draw)
+    results = Results(name, findings, draw, {*inputs, *(scenario.files if scenario else ())})
     if out is not None:
-        results.write(out)
+        results.write(out, force=force)
     for message in cautions:  # only now, as a program may turn them into exceptions
         warn(message)
     return results

@@ -50,7 +50,7 @@ def describe(
             {"burst_rate": source.burst_rate(span), "window_s": parse_time(span)}
             for span in windows
         ]
-    return deliver("describe", findings)
+    return deliver("describe", findings, inputs=source.files)
 
 
 def _contracts(source: Source) -> Rows:

@@ -12,14 +12,16 @@ from atmsim.commands.common import command, deliver
 from atmsim.errors import InputError, located
 from atmsim.execution.findings import Findings, Rows
 from atmsim.execution.workers import no_progress
-from atmsim.files import PathLike, make_folder
+from atmsim.files import PathLike
 from atmsim.fitting.base import Fit, NotApplicable
 from atmsim.fitting.evidence import Yardstick, scores
 from atmsim.fitting.methods import METHODS, FitOptions
-from atmsim.fitting.model_file import write_model
+from atmsim.fitting.model_file import MODEL, trace_record, warn_if_of_another, write_model
 from atmsim.fitting.sampling import samples_like
 from atmsim.kernels import Array
 from atmsim.network.simulation import Progress
+from atmsim.outputs import check_output, same_file
+from atmsim.report.folder import REPORT
 from atmsim.report.results import Results
 from atmsim.sources.base import Source
 from atmsim.sources.markov import MarkovSource
@@ -50,6 +52,7 @@ def fit(
     compare: bool = False,
     evidence: bool = True,
     report: PathLike | None = None,
+    force: bool = False,
     progress: Progress = no_progress,
     **options: Any,
 ) -> Results:
@@ -57,18 +60,29 @@ def fit(
 
     The model is `results.source`; `out` is a file for it, and `report` a file for a page of
     figures. `compare` also ranks all methods. Without `evidence` the model is not checked, which
-    is quicker. Other keywords go to the reader or the method.
+    is quicker. `force` replaces files of another kind. Other keywords go to the reader or the
+    method.
     """
     if compare and not evidence:
         raise InputError("ranks the methods by their evidence. Leave one out.", "compare")
     reading = {key: options.pop(key) for key in ReadOptions.model_fields if key in options}
     chosen = FitOptions(**{key: value for key, value in options.items() if value is not None})
     chosen.check(method, alone=not compare)
-    for path in filter(None, (out, report)):
-        if isinstance(trace, str | OsPath) and Path(path).resolve() == Path(trace).resolve():
-            raise InputError("is the trace itself, which would be lost. Name another.", file=path)
-        make_folder(Path(path).parent)
+    inputs = (
+        [Path(trace)]
+        if isinstance(trace, str | OsPath)
+        else trace.files
+        if isinstance(trace, Trace)
+        else ()
+    )
+    for path, kind in (out, MODEL), (report, REPORT):
+        if path is not None:
+            check_output(path, kind, inputs, force=force)
+    if out is not None and report is not None and same_file(out, report):
+        raise InputError("is named for both the model and the report. Name two files.", file=out)
     yardstick = Yardstick(measured := read_trace(trace, **reading))
+    if out is not None:
+        warn_if_of_another(Path(out), measured)
     with located(file=measured.name):
         tried = _try(method, yardstick, chosen, evidence=evidence)
     capacities, cautions = _evidence(tried, yardstick) if evidence else ([], [])
@@ -90,16 +104,18 @@ def fit(
     record = {"method": method, "version": __version__, **trust, "notes": tried.fit.notes}
     record |= {
         "settings": tried.fit.settings,
-        "trace": {"name": measured.name, **measured.summary()},
+        "trace": trace_record(measured),
     }
     kept = ("buffer", "target_clr", "capacity_error", "copies_capacity_error")
     record["capacity"] = [{key: round(float(row[key]), 4) for key in kept} for row in capacities]
     tried.fit.source.remember_fit(record)
     if out is not None:
         write_model(out, tried.fit.source, record)
-    results = deliver("fit", findings, draw=partial(_draw, measured, tried.fit.source))
+    results = deliver(
+        "fit", findings, draw=partial(_draw, measured, tried.fit.source), inputs=measured.files
+    )
     if report is not None:
-        results.write_report(report)
+        results.write_report(report, force=force)
     return results
 
 

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
-from atmsim.commands.common import as_source, command, deliver, names_source, prepare
+from atmsim.commands.common import as_source, check_out, command, deliver, names_source
 from atmsim.errors import InputError, located
 from atmsim.execution.cluster import open_workers
 from atmsim.execution.findings import Findings
@@ -22,7 +22,7 @@ from atmsim.planning.unknowns import Unknown
 from atmsim.report.results import Results
 from atmsim.runs.fit_cautions import fit_cautions
 from atmsim.scenario.build import build_network
-from atmsim.scenario.scenario import Scenario
+from atmsim.scenario.scenario import Scenario, as_scenario
 from atmsim.sources.replay import Replay
 from atmsim.traces.description import trace_cautions
 
@@ -44,6 +44,7 @@ def plan(
     out: PathLike | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    force: bool = False,
     progress: Progress = no_progress,
     **reading: Any,
 ) -> Results:
@@ -62,7 +63,9 @@ def plan(
         scenario = _on_one_link(scenario, given, reading)
     elif extra := [*(name for name in KEYS if getattr(given, name)), *reading]:
         raise InputError("is for a trace, and does not go with --find. Leave one out.", extra[0])
-    scenario = prepare(scenario, set, out)
+    scenario = as_scenario(scenario, set)
+    tables = ["trials", "curve", *["halves"] * alone, *["region"] * (len(keys) == 2)]
+    check_out(out, tables, scenario, force)
     unknowns = [Unknown.of(scenario, key) for key in keys]
     if not 1 <= len(unknowns) <= 2:
         raise InputError(
@@ -96,7 +99,9 @@ def plan(
     found.warnings += fit_cautions(build_network(at_answer), named, [], target_clr)
     if alone:
         _add_question(found, given, scenario)
-    return deliver("plan", found, at_answer if alone else scenario, out, partial(_draw, found))
+    return deliver(
+        "plan", found, at_answer if alone else scenario, out, partial(_draw, found), force=force
+    )
 
 
 def _is_scenario(subject: Any) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from atmsim.commands.common import ScenarioLike, command, deliver, prepare
+from atmsim.commands.common import ScenarioLike, check_out, command, deliver
 from atmsim.errors import InputError
 from atmsim.execution.cluster import open_workers
 from atmsim.execution.workers import no_progress
@@ -13,8 +13,9 @@ from atmsim.network.simulation import Progress
 from atmsim.report.results import Results
 from atmsim.runs.fit_cautions import fit_cautions
 from atmsim.runs.precision import Precision, run_until_precise
-from atmsim.runs.replicating import findings, replicate
+from atmsim.runs.replicating import TABLES, findings, replicate
 from atmsim.scenario.build import build_run
+from atmsim.scenario.scenario import as_scenario
 
 
 @command
@@ -28,6 +29,7 @@ def run(
     workers: int | None = None,
     scheduler: str | None = None,
     record: bool = False,
+    force: bool = False,
     progress: Progress = no_progress,
 ) -> Results:
     """Simulate a scenario, with the values in `set` at their dotted keys.
@@ -35,9 +37,11 @@ def run(
     `out` is a folder for the results. With a `precision` such as "10%", replications are added
     until the highest loss is known that closely. They run in `workers` processes, or on the Dask
     cluster at `scheduler`. `record` keeps every cell at every port, as `results.cells`.
-    `progress` is called with the share of the work done.
+    `force` replaces files in `out` that are not atmsim's. `progress` is called with the share
+    of the work done.
     """
-    scenario = prepare(scenario, set, out)
+    scenario = as_scenario(scenario, set)
+    check_out(out, [*TABLES, *["cells"] * record], scenario, force)
     blueprint = build_run(scenario, record=record)
     if precision is not None and record:
         raise InputError(
@@ -54,7 +58,9 @@ def run(
         else:
             found = findings(blueprint, replicate(blueprint, pool, progress))
     found.warnings += fit_cautions(blueprint, scenario.sources, found.tables["ports"])
-    return deliver("run", found, scenario, out, partial(_draw, scenario.graph, found.tables))
+    return deliver(
+        "run", found, scenario, out, partial(_draw, scenario.graph, found.tables), force=force
+    )
 
 
 def _draw(graph: Any, tables: Any) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from atmsim import limits
 from atmsim.analysis.solving import is_solved, solve_network
-from atmsim.commands.common import ScenarioLike, command, deliver, prepare
+from atmsim.commands.common import ScenarioLike, check_out, command, deliver
 from atmsim.errors import InputError
 from atmsim.execution.cluster import open_workers
 from atmsim.execution.findings import Findings
@@ -16,10 +16,11 @@ from atmsim.execution.workers import no_progress
 from atmsim.files import PathLike
 from atmsim.network.simulation import Progress
 from atmsim.planning.goal import Goal
-from atmsim.planning.sweeping import sweep_grid
+from atmsim.planning.sweeping import SWEEP_TABLES, sweep_grid
 from atmsim.report.results import Results
 from atmsim.runs.fit_cautions import fit_cautions
 from atmsim.scenario.build import build_network
+from atmsim.scenario.scenario import as_scenario
 from atmsim.schema import plain
 
 
@@ -33,13 +34,15 @@ def solve(
     out: PathLike | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    force: bool = False,
     progress: Progress = no_progress,
 ) -> Results:
     """Loss, wait and blocking without a plain run: exactly, else by sampling, else as a bound.
 
     Each row says which. Sampling aims for an interval of ± `precision`.
     """
-    scenario = prepare(scenario, set, out)
+    scenario = as_scenario(scenario, set)
+    check_out(out, ("ports", "connections", "classes", "queues", "calls"), scenario, force)
     goal = Goal(by=by, precision=precision)  # type: ignore[arg-type]
     if goal.by == "simulation":
         raise InputError(
@@ -54,7 +57,7 @@ def solve(
         )
     found.facts["seed"] = scenario.run.seed
     found.warnings += fit_cautions(network, scenario.sources, found.tables["ports"])
-    return deliver("solve", found, scenario, out)
+    return deliver("solve", found, scenario, out, force=force)
 
 
 @command
@@ -69,6 +72,7 @@ def sweep(
     out: PathLike | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    force: bool = False,
     progress: Progress = no_progress,
 ) -> Results:
     """Run or solve a scenario at every combination of the values in `vary`, by dotted key.
@@ -76,7 +80,8 @@ def sweep(
     Each point is stored under `out` as it finishes, and is not computed again. `target_clr` is
     drawn in the report. `precision` is for the points that are sampled.
     """
-    scenario = prepare(scenario, set, out)
+    scenario = as_scenario(scenario, set)
+    check_out(out, SWEEP_TABLES, scenario, force)
     goal = Goal(target_clr=target_clr, by=by or "simulation", precision=precision)  # type: ignore[arg-type]
     grid = {}
     for key, values in vary.items():
@@ -86,10 +91,16 @@ def sweep(
         grid[key] = [plain(value) for value in listed]
     with open_workers(workers, scheduler) as pool:
         found = sweep_grid(
-            scenario, grid, goal=goal, store=Store(out), workers=pool, progress=progress
+            scenario,
+            grid,
+            goal=goal,
+            store=Store(out),
+            workers=pool,
+            progress=progress,
+            check=lambda point: check_out(out, SWEEP_TABLES, point, force),
         )
     found.facts["target_clr"] = target_clr or scenario.admission.given().get("target_clr")
-    return deliver("sweep", found, scenario, out, partial(_draw, found))
+    return deliver("sweep", found, scenario, out, partial(_draw, found), force=force)
 
 
 def _draw(found: Findings) -> dict[str, Any]:

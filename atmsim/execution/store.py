@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from atmsim.errors import warn
+from atmsim.execution import first_release
 from atmsim.execution.findings import Findings
 from atmsim.files import PathLike, make_folder, write_text
 from atmsim.scenario.scenario import Scenario
@@ -43,27 +45,48 @@ def fingerprint(scenario: Scenario, by: str) -> str | None:
 
 class Store:
     def __init__(self, folder: PathLike | None) -> None:
-        self._folder = None if folder is None else make_folder(Path(folder) / "points")
+        self.folder = None if folder is None else make_folder(Path(folder) / "points")
 
     def load(self, name: str | None) -> Findings | None:
         """A stored point; None if there is none, or it is damaged or of a later format."""
-        if not (self._folder and name):
+        if not (self.folder and name and (path := self.folder / f"{name}.json").exists()):
             return None
         try:
-            stored: Any = json.loads((self._folder / f"{name}.json").read_bytes())
-            found = Findings(
-                dict(stored["facts"]), dict(stored["tables"]), list(stored["warnings"])
-            )
-            if stored["version"] != __version__:
-                found.warnings.append(
-                    f"It was stored by atmsim {stored['version']}; delete it to run it again."
-                )
-            return found if stored["format"] == FORMAT else None
-        except (OSError, ValueError, KeyError, TypeError):
-            return None
+            stored: Any = json.loads(path.read_bytes())
+            if stored["format"] != FORMAT:
+                return None
+            first = stored["version"] == first_release.VERSION and "checksum" not in stored
+            if first_release.is_sound(stored) if first else _is_whole(stored, name):
+                return _findings(stored)
+        except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
+            pass
+        warn(f"Some points in {self.folder} were damaged or edited, and have been worked out anew.")
+        return None
 
     def save(self, name: str | None, found: Findings) -> None:
-        if self._folder and name:
+        if self.folder and name:
             parts = {"facts": found.facts, "tables": found.tables, "warnings": found.warnings}
             stored = {"format": FORMAT, "version": __version__, **parts}
-            write_text(self._folder / f"{name}.json", json.dumps(stored, default=np.generic.item))
+            write_text(self.folder / f"{name}.json", _text(stored | _checksum(stored, name)))
+
+
+def _text(stored: Any) -> str:
+    return json.dumps(stored, default=np.generic.item)
+
+
+def _checksum(stored: dict[str, Any], name: str) -> dict[str, str]:
+    return {"checksum": hashlib.sha256((name + _text(stored)).encode()).hexdigest()[:16]}
+
+
+def _is_whole(stored: dict[str, Any], name: str) -> bool:
+    return {"checksum": stored.pop("checksum")} == _checksum(stored, name)
+
+
+def _findings(stored: dict[str, Any]) -> Findings:
+    found = Findings(stored["facts"], stored["tables"], stored["warnings"])
+    if (version := stored["version"]) != __version__:
+        faults = first_release.FAULTS if version == first_release.VERSION else ""
+        found.warnings.append(
+            f"It was stored by atmsim {version}{faults}; delete it to run it again."
+        )
+    return found

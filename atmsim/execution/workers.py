@@ -8,6 +8,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -78,9 +79,8 @@ class Workers:
             self._pool_size = min(max(count, 2 * self._pool_size), self._count or 1)
         waiting, deaths = deque(range(len(tasks))), [0] * len(tasks)
         running: dict[Future[Any], int] = {}
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            board = Path(folder) / "progress"  # each task keeps its share done here
-            shares = np.memmap(board, float, "w+", shape=len(tasks))
+        with _progress_board(len(tasks)) as board:
+            shares = np.memmap(board, float, "r+") if board else np.zeros(len(tasks))
             while waiting or running:
                 self._pool = self._pool or _start_pool(self._pool_size)
                 try:
@@ -107,6 +107,19 @@ class Workers:
 
 def part_of(progress: Progress, place: int, tasks: int, share: float) -> None:
     progress((place + share) / tasks)
+
+
+@contextmanager
+def _progress_board(tasks: int) -> Iterator[Path | None]:
+    """A file in which each task keeps its share done; None if the disk has no room for it."""
+    with ExitStack() as stack:
+        try:
+            folder = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+            board: Path | None = Path(folder, "progress")
+            Path(folder, "progress").write_bytes(bytes(8 * tasks))
+        except OSError:
+            board = None
+        yield board
 
 
 def _start_pool(count: int) -> Any:
@@ -138,6 +151,8 @@ def _obey_parent(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _run(task: Task, board: Path, place: int) -> Any:
+def _run(task: Task, board: Path | None, place: int) -> Any:
+    if board is None:
+        return attempt(task, no_progress)
     shares = np.memmap(board, float, "r+")
     return attempt(task, partial(shares.__setitem__, place))

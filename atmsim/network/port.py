@@ -16,6 +16,7 @@ from atmsim.units import NEVER
 
 _METER = np.dtype([("offered", "i8"), ("lost", "i8"), *DELAY_FIELDS])
 READING = np.dtype([(name, "f8") for name in ("offered", "lost", "started", "waited", "busy")])
+_LEAST_ROOM = 2**14  # cells
 
 
 class Occupancy(NamedTuple):
@@ -46,9 +47,22 @@ class Port(Stage):
     def start_measuring(self) -> None:
         self.meter = np.zeros(1, _METER)
         self.meter["least"] = NEVER
-        self.levels = np.zeros((self.spec.buffer + 1, 2), np.int64)
+        self.levels = np.zeros((0, 2), np.int64)
         self.histogram = np.zeros(bins_for(self.spec.longest_wait, self.cell), np.int64)
         self.first_backlog = self.backlog
+        self.make_room(0)
+
+    def make_room(self, arriving: int) -> None:
+        """A large buffer takes memory only for the cells that may be in it."""
+        if len(self.levels) <= self.spec.buffer:
+            most = self.backlog // self.cell + 2 + arriving
+            if most >= len(self.levels):
+                self.grow(min(max(2 * most, _LEAST_ROOM), self.spec.buffer))
+
+    def grow(self, cells: int) -> None:
+        levels = np.zeros((cells + 1, 2), np.int64)
+        levels[: len(self.levels)] = self.levels
+        self.levels = levels
 
     @property
     def queued(self) -> int:
@@ -77,6 +91,7 @@ class Port(Stage):
         if until <= self.done:
             return
         arrivals = merge([train for c in self.inputs if len((train := c.take(until)).time)])
+        self.make_room(len(arrivals.time))
         self.done = until
         self.received += len(arrivals.time)
         settled, due = self.serve(arrivals)

@@ -15,7 +15,10 @@ from atmsim.network.port import Port, note_admission
 from atmsim.trains import FLOW_SHIFT, PACKET_END, TAGGED, Train, call_of, circuit_of, join
 
 _QUEUE = np.dtype(
-    [(name, "i8") for name in ("limit", "weight", "tagged", "early", "base", "head", "length")]
+    [
+        (name, "i8")
+        for name in ("limit", "weight", "tagged", "early", "base", "size", "head", "length")
+    ]
 )
 _LINE = np.dtype(
     [
@@ -46,8 +49,7 @@ class ScheduledPort(Port):
             rules.tagged_thresholds,
             rules.early_thresholds,
         )
-        self.queues["base"] = np.cumsum(rules.limits) - rules.limits
-        self.store = np.empty((sum(rules.limits), 3), np.int64)  # a ring for each queue
+        self.store = np.empty((0, 3), np.int64)  # a ring for each queue
         self.line = np.zeros(1, _LINE)
         self.line[["cell", "hop", "buffer", "opens", "round_robin", "early", "credit"]] = (
             spec.cell_ticks, spec.hop_ticks, spec.buffer, ledger.opens,
@@ -64,13 +66,23 @@ class ScheduledPort(Port):
     def queued(self) -> int:
         return int(self.line["queued"][0])
 
+    def _contents(self) -> list[Array]:
+        """The rows of each ring, from its head."""
+        return [
+            self.store[base + (head + np.arange(length)) % max(size, 1)]
+            for *_, base, size, head, length in self.queues.tolist()
+        ]
+
     def waiting(self) -> Train:
-        places = (
-            base + (head + np.arange(n)) % limit
-            for limit, *_, base, head, n in self.queues.tolist()
-            if n
-        )
-        return join([Train(*self.store[rows].T) for rows in places])
+        return join([Train(*rows.T) for rows in self._contents() if len(rows)])
+
+    def grow(self, cells: int) -> None:
+        super().grow(cells)
+        contents, sizes = self._contents(), np.minimum(self.queues["limit"], cells)
+        self.queues["base"], self.queues["size"] = sizes.cumsum() - sizes, sizes
+        self.queues["head"], self.store = 0, np.empty((sizes.sum(), 3), np.int64)
+        for base, rows in zip(self.queues["base"], contents, strict=True):
+            self.store[base : base + len(rows)] = rows
 
     def resume_packets(self, midway: Array) -> None:
         """Take the circuits marked in `midway` to be part-way through a packet that is passing."""
@@ -126,7 +138,7 @@ def _send_next(
     queue.length -= 1
     line.queued -= 1
     # An empty ring starts again at its base, so that a large one touches little memory.
-    queue.head = queue.head + 1 if queue.length and queue.head + 1 < queue.limit else 0
+    queue.head = queue.head + 1 if queue.length and queue.head + 1 < queue.size else 0
     _put_out(line, out, arrival, store[row, 1], store[row, 2], line.free + line.hop)
     if arrival >= line.opens:
         wait = line.free - arrival
@@ -187,7 +199,7 @@ def _serve(
         line.free = max(line.free, time)
         note_admission(levels, line.free - time + line.queued * line.cell, line.cell, line.per_cell)
         place = queue.head + queue.length
-        row = uint64(queue.base + (place - queue.limit if place >= queue.limit else place))
+        row = uint64(queue.base + (place - queue.size if place >= queue.size else place))
         store[row, 0], store[row, 1], store[row, 2] = time, born[index], tag
         queue.length += 1
         line.queued += 1

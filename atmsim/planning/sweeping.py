@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 from atmsim import limits
 from atmsim.analysis.solving import is_solved, solve_network
 from atmsim.errors import InputError, located
+from atmsim.execution.cluster import ClusterLost
 from atmsim.execution.findings import Findings, Rows
 from atmsim.execution.store import Store, fingerprint
 from atmsim.execution.workers import Task, Workers
@@ -27,6 +28,7 @@ from atmsim.scenario.scenario import Scenario
 from atmsim.schema import to_data
 
 _KEPT = ("ports", "connections", "calls", "call_ports", "classes", "packets")
+SWEEP_TABLES = ("points", *_KEPT)
 _WORK_TO_SOLVE = 3e7  # a port, in cell-hops
 
 
@@ -60,8 +62,9 @@ class _Point:
 
 def sweep_grid(
     scenario: Scenario, vary: Mapping[str, Sequence[Any]], *, goal: Goal,
-    store: Store, workers: Workers, progress: Progress,
+    store: Store, workers: Workers, progress: Progress, check: Callable[[Scenario], None],
 ) -> Findings:  # fmt: skip
+    """`check` sees the scenario of each point that reads other files, before any is worked on."""
     by, solve = goal.by or "simulation", goal.by != "simulation"
     usual = not solve or goal.precision == Goal().precision
     with located("vary"):
@@ -73,10 +76,11 @@ def sweep_grid(
         _Point(dict(zip(vary, values, strict=True))) for values in itertools.product(*vary.values())
     ]
     jobs: list[tuple[_Point, int, Task]] = []
-    work = 0.0
+    work, others = 0.0, dict[object, Scenario]()
     for point in points:
         try:
             changed = scenario.with_changes(point.values)
+            others.setdefault(changed.files, changed)
             point.name = fingerprint(changed, by if usual else f"{by} {goal.precision}")
             if (found := store.load(point.name)) and (not solve or _brought_up_to_date(found)):
                 point.found = found
@@ -93,17 +97,23 @@ def sweep_grid(
         jobs += [(point, number, task) for number, task in enumerate(tasks)]
         work += _WORK_TO_SOLVE * len(plan.ports) if solve else plan.work * len(tasks)
         limits.check(len(jobs), limits.SWEEP_RUNS, "runs", "Use fewer points or replications.")
+    for changed in others.values():
+        check(changed)
     reused = sum(point.found is not None for point in points)
-    for place, result in workers.completed([task for *_, task in jobs], work, progress):
-        point, number, _ = jobs[place]
-        if isinstance(result, Exception):
-            point.fail(result)
-        elif solve and not is_solved(result):
-            point.error = result.warnings[0]
-        elif found := _solved(result) if solve else _simulated(point, number, result):
-            found.tables = {name: found.tables[name] for name in _KEPT if name in found.tables}
-            point.found = found
-            store.save(point.name, found)
+    try:
+        for place, result in workers.completed([task for *_, task in jobs], work, progress):
+            point, number, _ = jobs[place]
+            if isinstance(result, Exception):
+                point.fail(result)
+            elif solve and not is_solved(result):
+                point.error = result.warnings[0]
+            elif found := _solved(result) if solve else _simulated(point, number, result):
+                found.tables = {name: found.tables[name] for name in _KEPT if name in found.tables}
+                point.found = found
+                store.save(point.name, found)
+    except ClusterLost as lost:
+        stored = sum(bool(point.found and point.name) for point in points)
+        raise lost.with_stored(f"{stored:,} of {len(points):,} points", store.folder) from None
     if all(point.error for point in points):
         raise InputError(f"every point failed. The first, {points[0].label}: {points[0].error}")
     gathered = _gathered(points)
@@ -177,7 +187,7 @@ def _simulated(point: _Point, number: int, outcome: Any) -> Findings | None:
 
 
 def _gathered(points: list[_Point]) -> Findings:
-    tables: dict[str, Rows] = {name: [] for name in ("points", *_KEPT)}
+    tables: dict[str, Rows] = {name: [] for name in SWEEP_TABLES}
     cautioned = defaultdict(list)
     for point in points:
         found = point.found or Findings(warnings=[f"This failed: {point.error}"])

@@ -19,15 +19,20 @@ def _picture(figure: Any) -> str:
     return f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
 
 
+def _as_text(value: object) -> str:
+    return "\n".join(map(printable, str(value).split("\n")))
+
+
 def as_html(
     facts: Mapping[str, Any], tables: Mapping[str, Rows], figures: Mapping[str, Any]
 ) -> str:
-    pages = Environment(loader=PackageLoader("atmsim.report", "."), autoescape=True)
+    loader = PackageLoader("atmsim.report", ".")
+    pages = Environment(loader=loader, autoescape=True, finalize=_as_text)
     scenario = facts.get("scenario")
     return pages.get_template("page.html").render(
         facts=facts,
         **lay_out(facts, tables)._asdict(),
-        warnings=map(printable, facts["warnings"]),
+        warnings=facts["warnings"],
         pictures={title: _picture(figure) for title, figure in figures.items()},
         scenario=scenario and as_toml(scenario),
     )

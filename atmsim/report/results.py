@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,8 @@ import numpy as np
 from atmsim.errors import suggest
 from atmsim.execution.findings import Findings, rows_of
 from atmsim.files import PathLike, make_folder, write_csv, write_text
+from atmsim.outputs import check_output, same_file
+from atmsim.report.folder import REPORT, check_folder, table_kind
 from atmsim.report.terminal import as_text
 from atmsim.version import __version__
 
@@ -26,8 +28,10 @@ class Results:
     A table is a pandas DataFrame. Printing the object shows what the command line shows.
     """
 
-    def __init__(self, command: str, findings: Findings, draw: Draw = dict) -> None:
-        self._findings, self._draw = findings, draw
+    def __init__(
+        self, command: str, findings: Findings, draw: Draw = dict, inputs: Collection[Path] = ()
+    ) -> None:
+        self._findings, self._draw, self._inputs = findings, draw, inputs
         self._facts = {"command": command, "version": __version__, **findings.facts}
         self._facts["warnings"] = findings.warnings
 
@@ -75,23 +79,28 @@ class Results:
         """The report's Matplotlib figures, by title."""
         return self._draw()
 
-    def write_report(self, path: PathLike) -> None:
+    def write_report(self, path: PathLike, *, force: bool = False) -> None:
         """Write the tables and figures as one HTML file that opens offline."""
         from atmsim.report.page import as_html
 
+        check_output(path, REPORT, self._inputs, force=force)
         write_text(path, as_html(self._facts, self._findings.tables, self.figures()))
 
-    def write(self, folder: PathLike) -> Path:
+    def write(self, folder: PathLike, *, force: bool = False) -> Path:
         """Write each table as CSV, everything as `results.json`, and `report.html`."""
         folder = make_folder(folder)
         tables = dict(self._findings.tables)
         if self._findings.cells is not None:
             tables["cells"] = rows_of(self._findings.cells)
+        check_folder(folder, filter(tables.get, tables), self._inputs, force=force)
         for name, rows in tables.items():
-            if rows or (folder / f"{name}.csv").exists():  # leave no table of an earlier run
-                write_csv(folder / f"{name}.csv", _strict(rows))
+            path = folder / f"{name}.csv"
+            is_input = any(same_file(path, each) for each in self._inputs)
+            # An earlier run's table is emptied, so that it cannot pass for this one's.
+            if rows or (path.is_file() and table_kind(name).holds(path) and not is_input):
+                write_csv(path, _strict(rows))
         write_text(folder / "results.json", self.to_json())
-        self.write_report(folder / "report.html")
+        self.write_report(folder / "report.html", force=force)
         return folder
 
 

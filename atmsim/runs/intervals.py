@@ -31,12 +31,17 @@ def ratio(top: Array, bottom: Array, most: float = np.inf) -> Estimate:
 
 
 def proportion(events: Array, trials: Array) -> Estimate:
-    """As `ratio`, for rare events: never narrower than if they had come independently.
+    """As `ratio`, for rare events: on a logarithmic scale, and with a floor to its width.
 
-    That floor is Garwood's Poisson interval. With no event in N trials it reaches 3.7 / N, which
-    is too low if events come in bursts; callers must say that none was seen.
+    Events that come in bursts make the estimate skewed, and a sample that has too few of them also
+    has too small a spread. So an even interval misses mostly on the low, unsafe side.
+
+    The floor is Garwood's interval for events that come independently. With no event in N trials
+    it reaches 3.7 / N, which is too low if they come in bursts; callers must say none was seen.
     """
-    value, low, high = ratio(events, trials, most=1)
+    value, _, top = ratio(events, trials)
+    factor = np.exp(np.minimum((top - value) / np.where(value > 0, value, 1), 100))
+    low, high = value / factor, value * factor
     count, total = events.sum(axis=0), np.maximum(trials.sum(axis=0), 1)
     least = np.where(count > 0, gammaincinv(np.maximum(count, 1), 0.025), 0) / total
     most = gammaincinv(count + 1, 0.975) / total

@@ -21,6 +21,8 @@ _CELL_TABLES = {
     "delays": summary.delay_rows,
     "timeline": summary.timeline_rows,
 }
+_CALL_TABLES = ("calls", "call_ports", "call_timeline")
+TABLES = (*_CELL_TABLES, *_CALL_TABLES)
 
 
 def outcomes(
@@ -42,7 +44,7 @@ def findings(blueprint: Blueprint, pool: Pool) -> Findings:
         name: rows(blueprint, pool) if blueprint.flows else []
         for name, rows in _CELL_TABLES.items()
     }
-    tables |= {"calls": [], "call_ports": [], "call_timeline": []}
+    tables |= {name: [] for name in _CALL_TABLES}
     warnings: list[str] = []
     if blueprint.flows:
         warnings += cautions(blueprint, pool, tables["ports"], tables["connections"])

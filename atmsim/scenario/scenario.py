@@ -7,6 +7,7 @@ from typing import Annotated, Any, Self
 import networkx as nx
 from pydantic import BeforeValidator, Field, PlainValidator, PrivateAttr, model_validator
 
+from atmsim import limits
 from atmsim.admission.policies import Admission
 from atmsim.errors import InputError, located, suggest
 from atmsim.files import PathLike, read_toml
@@ -41,6 +42,7 @@ class Scenario(Table):
     admission: Admission = Field(default_factory=Admission)
     _file: Path | None = PrivateAttr(None)
     _graph: nx.DiGraph = PrivateAttr()
+    _files: frozenset[Path] = PrivateAttr(frozenset())
 
     def __init__(self, /, **tables: Any) -> None:
         check_format(tables.get("format", FORMAT))  # first, as a later format has unknown keys
@@ -49,6 +51,8 @@ class Scenario(Table):
     @model_validator(mode="after")
     def _read_network(self) -> Self:
         self._graph = build_graph(self.topology, self.links)
+        mapped = [self.topology.file.absolute()] if self.topology and self.topology.file else []
+        self._files = frozenset(mapped).union(*(source.files for source in self.sources.values()))
         return self
 
     @classmethod
@@ -70,6 +74,7 @@ class Scenario(Table):
                 tables["topology"] = in_folder(tables["topology"], folder)
             scenario = cls(**tables)
         scenario._file = Path(path)
+        scenario._files |= {Path(path).absolute()}
         return scenario
 
     def with_changes(self, changes: Mapping[str, Any]) -> "Scenario":
@@ -84,11 +89,17 @@ class Scenario(Table):
         with located(file=self._file):
             scenario = Scenario(**_changed(self.given(), changes))
         scenario._file = self._file
+        scenario._files |= self._files
         return scenario
 
     @property
     def file(self) -> Path | None:
         return self._file
+
+    @property
+    def files(self) -> frozenset[Path]:
+        """All that it was read from: its own, and its traces, models and topology."""
+        return self._files
 
     @property
     def graph(self) -> nx.DiGraph:
@@ -115,6 +126,7 @@ def as_scenario(scenario: Any, changes: Mapping[str, Any] | None = None) -> Scen
 
 def _changed(tables: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     for key, value in changes.items():
+        limits.check(key.count(".") + 1, limits.KEY_PARTS, "dotted parts", "Shorten the key.")
         tables = _with_value(tables, key, value, ())
     return tables
 

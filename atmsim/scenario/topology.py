@@ -1,10 +1,9 @@
 """The graph of ports, from `[links.*]` tables, a GML or GraphML file, or a NetworkX graph."""
 
 import difflib
-import math
 import re
-from collections import Counter
-from collections.abc import Mapping
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 from unicodedata import normalize
@@ -14,21 +13,18 @@ import networkx as nx
 from atmsim import limits
 from atmsim.errors import InputError, located, quote, warn
 from atmsim.files import read_text
+from atmsim.scenario.attributes import GROSS_RATES, LinkFacts, link_facts, numbering, position_of
+from atmsim.scenario.routing import Edge
 from atmsim.scenario.tables import Link, LinkKeys, Topology
-from atmsim.units import CELL_BITS, LINES, show_bit_rate
+from atmsim.units import CELL_BITS, LINES, show_bit_rate, show_line
 
-_EARTH_RADIUS = 6_371e3  # metres
-_SPEED_IN_FIBRE = 2e8  # metres a second
-_GROSS_RATES = {  # bits a second with framing, exact and as commonly rounded
-    "T1": (1_544_000,),
-    "E1": (2_048_000,),
-    "E3": (34_368_000, 34e6),
-    "DS3": (44_736_000, 45e6),
-    "OC-3": (155_520_000, 155e6),
-    "OC-12": (622_080_000, 622e6),
+_LISTED = 10
+# Keys of a link that count only beside one of some values of another.
+_NEEDS = {
+    "weights": ("scheduler", ["wrr"]),
+    "class_buffers": ("scheduler", ["priority", "wrr"]),
+    "early_threshold": ("packet_discard", ["early"]),
 }
-_SPEED_LIKE = re.compile("speed|bandwidth|capacity", re.I)
-_LINE_OF = {bits: line for line, rates in _GROSS_RATES.items() for bits in rates}
 
 
 def build_graph(topology: Topology | None, links: Mapping[str, Link]) -> nx.DiGraph:
@@ -57,6 +53,12 @@ def build_graph(topology: Topology | None, links: Mapping[str, Link]) -> nx.DiGr
         for edge in ends, ends[::-1]:
             own = (graph.edges[edge]["own"] if edge in graph.edges else {}) | _settings(link)
             graph.add_edge(*edge, keys=_settings(topology) | own, own=own, place=place)
+        for message in _idle_settings(graph, link, f"links.{name}", [ends]):
+            warn(message)
+    for message in (
+        _idle_settings(graph, topology, "topology", list(graph.edges)) if topology else ()
+    ):
+        warn(message)
     return graph
 
 
@@ -81,84 +83,95 @@ def read_graph(path: Path) -> nx.Graph:
         raise InputError(problem, file=path) from None
 
 
-def _add_topology(graph: nx.DiGraph, given: Any, topology: Topology) -> None:
-    if not isinstance(given, nx.Graph):
-        raise InputError(f"{quote(given)} is not a NetworkX graph. Pass one.", "graph")
-    limits.check(given.number_of_edges(), limits.LINKS, "links", "Use a part of the network.")
+def _names(given: nx.Graph) -> dict[Any, str]:
+    """A node goes by its label; without one by its id, and where two share one by both."""
     labels = {
         node: normalize("NFC", str(data.get("label", node)).strip())
         for node, data in given.nodes(data=True)
     }
     uses = Counter(labels.values())
-    names = {node: f"{text} #{node}" if uses[text] > 1 else text for node, text in labels.items()}
-    if repeated := [name for node, name in names.items() if name != labels[node]]:
+    names = {
+        node: f"{text} #{node}".strip()
+        if uses[text or str(node)] > bool(text)
+        else text or str(node)
+        for node, text in labels.items()
+    }
+    if repeated := [name for name in names.values() if name not in uses and "#" in name]:
         warn(f"Some nodes share a label, so their ids are added: {', '.join(repeated[:4])}.")
+    return names
+
+
+def _add_topology(graph: nx.DiGraph, given: Any, topology: Topology) -> None:
+    if not isinstance(given, nx.Graph):
+        raise InputError(f"{quote(given)} is not a NetworkX graph. Pass one.", "graph")
+    limits.check(given.number_of_edges(), limits.LINKS, "links", "Use a part of the network.")
+    names, between = _names(given), defaultdict[Edge, list[LinkFacts]](list)
     for node, data in given.nodes(data=True):
-        graph.add_node(
-            names[node], position=_position(given.graph.get("node_default", {}) | data, names[node])
-        )
-    gross, parallel, undelayed, unrated = set(), 0, 0, 0
+        with located(f"node {names[node]}"):
+            position = position_of(given.graph.get("node_default", {}) | data)
+        graph.add_node(names[node], position=position)
+    numbers = numbering(data for *_, data in given.edges(data=True))
     for tail, head, data in given.edges(data=True):
-        ends = names[tail], names[head]
-        if tail == head or ends in graph.edges:
-            parallel += tail != head
-            continue
-        data = given.graph.get("edge_default", {}) | data
-        keys = {key: data[key] for key in LinkKeys.model_fields if key in data}
-        with located(f"link {ends[0]} - {ends[1]}"):
-            if "rate" not in keys and "LinkSpeedRaw" in data:
-                bits = _number(data["LinkSpeedRaw"], "LinkSpeedRaw")
-                if bits in _LINE_OF and topology.payload_rates:
-                    bits = LINES[_LINE_OF[bits]]
-                gross |= {bits} & _LINE_OF.keys()
-                keys["rate"] = f"{bits!r} bit/s"
-            keys = _settings(LinkKeys(**keys))
-        positions = [graph.nodes[end]["position"] for end in ends]
-        if "delay" not in keys and all(positions):
-            keys["delay"] = round(_distance(*positions) / _SPEED_IN_FIBRE, 9)
-        unrated += "rate" not in keys and any(map(_SPEED_LIKE.search, map(str, data)))
-        undelayed += "delay" not in keys and topology.delay is None
+        data = {key: value for key, value in data.items() if key not in numbers}
+        ends, data = (names[tail], names[head]), given.graph.get("edge_default", {}) | data
+        if tail != head:
+            with located(f"link {ends[0]} - {ends[1]}"):
+                positions = [graph.nodes[end]["position"] for end in ends]
+                between[ends].append(link_facts(data, positions, topology.payload_rates))
+    for ends, links in between.items():
+        links.sort(key=lambda link: -link.keys.get("rate", topology.rate or 0))
+        own = {key: value for key, value in links[0].keys.items() if value is not None}
         for edge in [ends] if given.is_directed() else [ends, ends[::-1]]:
-            graph.add_edge(*edge, keys=_settings(topology) | keys, own=keys, place=("topology",))
-    if unrated:
-        warn(f"{unrated} links give a speed, but not as rate or LinkSpeedRaw, so it is not used.")
-    if parallel:
-        warn(f"{parallel} links repeat another between the same nodes; only the first is used.")
-    if undelayed and topology.file:
-        warn(f"{undelayed} links have no delay or coordinates, so 0 s. Set topology.delay.")
+            graph.add_edge(*edge, keys=_settings(topology) | own, own=own, place=("topology",))
+    for message in *_about_parallel(between, topology), *_about_links(between, topology):
+        warn(message)
+
+
+def _about_parallel(between: Mapping[Edge, list[LinkFacts]], topology: Topology) -> Iterator[str]:
+    fates = []
+    for (tail, head), links in between.items():
+        rates = (link.keys.get("rate", topology.rate) for link in links)
+        used, *others = (show_line(rate) if rate else "one with no rate" for rate in rates)
+        fates += [f"{tail} - {head} uses {used} and leaves out {', '.join(others)}"] * bool(others)
+    if fates:
+        more = f"; and {len(fates) - _LISTED} more pairs" * (len(fates) > _LISTED)
+        yield (
+            "A connection follows one link, so of parallel links only the fastest is used: "
+            f"{'; '.join(fates[:_LISTED])}{more}. To pool them, give their sum in [links.*]."
+        )
+
+
+def _about_links(between: Mapping[Edge, list[LinkFacts]], topology: Topology) -> Iterator[str]:
+    links = [link for parallel in between.values() for link in parallel]
+    doubts = Counter(doubt for link in links for doubt in link.doubts)
+    if topology.file and topology.delay is None:
+        undelayed = sum("delay" not in parallel[0].keys for parallel in between.values())
+        doubts["have no delay or coordinates, so 0 s. Set topology.delay."] = undelayed
+    yield from (f"{count} links {doubt}" for doubt, count in doubts.most_common(_LISTED) if count)
+    gross = max((link.gross or 0 for link in links), default=0)
     if gross and topology.payload_rates is None:
-        line = _LINE_OF[max(gross)]
-        speed, payload = (show_bit_rate(b / CELL_BITS) for b in (max(gross), LINES[line]))
-        warn(
+        line = GROSS_RATES[gross]
+        speed, payload = (show_bit_rate(bits / CELL_BITS) for bits in (gross, LINES[line]))
+        yield (
             f"The topology's {speed} is all used for cells, but a real {line} leaves them "
             f"{payload}. Set topology.payload_rates to true for that, or to false to keep it."
         )
+    if topology.payload_rates and not gross:
+        yield "topology.payload_rates changes nothing, as no link has a line's gross speed."
 
 
-def _number(value: Any, key: str) -> float:
-    try:
-        if math.isfinite(number := float(value)):
-            return number
-    except (TypeError, ValueError, OverflowError):
-        pass
-    raise InputError(f"{quote(value)} is not a number. Correct it or remove it.", key)
-
-
-def _position(data: Mapping[str, Any], name: str) -> tuple[float, float] | None:
-    """A node's longitude and latitude in degrees, if it has both."""
-    folded = {str(key).lower(): value for key, value in data.items()}
-    if not {"longitude", "latitude"} <= folded.keys():
-        return None
-    with located(f"node {name}"):
-        longitude, latitude = (_number(folded[key], key) for key in ("longitude", "latitude"))
-        if abs(latitude) > 90 or abs(longitude) > 360:
-            raise InputError("its coordinates are not on Earth. Give degrees, or remove them.")
-    return longitude, latitude
-
-
-def _distance(here: tuple[float, float], there: tuple[float, float]) -> float:
-    """Metres along the great circle, by the haversine formula."""
-    lon_a, lat_a, lon_b, lat_b = map(math.radians, (*here, *there))
-    across = math.cos(lat_a) * math.cos(lat_b) * math.sin((lon_b - lon_a) / 2) ** 2
-    haversine = math.sin((lat_b - lat_a) / 2) ** 2 + across
-    return 2 * _EARTH_RADIUS * math.asin(math.sqrt(min(haversine, 1)))
+def _idle_settings(
+    graph: nx.DiGraph, table: LinkKeys, name: str, edges: list[Edge]
+) -> Iterator[str]:
+    """Those of a table's keys that count at none of its ports."""
+    ports = [graph.edges[edge] for edge in edges]
+    for key in _settings(table):
+        taking = [port for port in ports if isinstance(table, Link) or key not in port["own"]]
+        other, values = _NEEDS.get(key, (key, []))
+        if not taking:
+            yield (
+                f"{name}.{key} changes nothing, as every link has its own {key}. To change one, "
+                "give it in a [links.*] table."
+            )
+        elif values and not any(port["keys"].get(other) in values for port in taking):
+            yield f"{name}.{key} changes nothing unless {other} is {' or '.join(values)}."

@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Generator, Iterator
 from functools import cached_property
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -91,6 +92,14 @@ class Source(Table):
     def fit_record(self) -> FitRecord | None:
         """Of a fitted model. It is no key, and takes no part in comparisons."""
         return None
+
+    @cached_property
+    def files(self) -> tuple[Path, ...]:
+        """Those that it was read from. They too take no part in comparisons."""
+        return ()
+
+    def remember_file(self, path: Path) -> None:
+        vars(self)["files"] = (*self.files, path.absolute())
 
     def remember_fit(self, table: Any) -> None:
         vars(self)["fit_record"] = FitRecord.of(table)

@@ -67,4 +67,5 @@ def load_model(path: PathLike, changes: Mapping[str, Any] | None = None) -> Sour
             raise InputError(f"this key is missing.{cure}", "model")
         source = make_source({**in_folder(table, Path(path).parent), **(changes or {})})
         source.remember_fit(record)
+        source.remember_file(Path(path))
         return source

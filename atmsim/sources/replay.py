@@ -58,6 +58,10 @@ class Replay(Source, ReadOptions):
     def loaded(self) -> Trace:
         return self._loaded
 
+    @cached_property
+    def files(self) -> tuple[Path, ...]:
+        return self._loaded.files
+
     @property
     def mean_rate(self) -> float:
         return self._loaded.mean_rate

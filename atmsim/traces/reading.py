@@ -44,7 +44,9 @@ def read_trace(trace: Any, **options: Any) -> Trace:
         if packed:  # learn whether it is too large before any of it is held
             deque(_pieces(path, packed), maxlen=0)
         found = _read_content(_pieces(path, bool(packed)), chosen, path.name)
-    return replace(found, reading=f"gzipped {found.reading}") if packed else found
+    return replace(
+        found, reading="gzipped " * bool(packed) + found.reading, files=(path.absolute(),)
+    )
 
 
 def _starts_with(path: Path, magic: bytes) -> bool | None:

@@ -3,6 +3,7 @@
 import hashlib
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -49,6 +50,7 @@ class Trace:
     name: str = "trace"
     reading: str = ""  # how the file was read, for the user
     flows: tuple[dict[str, Any], ...] = field(default=(), repr=False)  # flow, records, bytes
+    files: tuple[Path, ...] = field(default=(), repr=False)  # that it was read from
 
     @classmethod
     def from_counts(cls, counts: Array, step: float, **fields: Any) -> "Trace":

@@ -117,3 +117,14 @@ def test_the_bellcore_trace_crosses_the_atmnet_backbone_as_aal5_cells(cli, data)
     assert lan["lost"] > 0
     assert 1 < lan["min_delay_s"] * 200_000 / 3870 < 2  # the direct line is 3,870 km
     assert results["ports"][0]["port"] == "Seattle>Oakland"
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="it needs a device that is always full")
+def test_output_to_a_full_disk_gets_a_message():
+    with Path("/dev/full").open("w") as full:
+        command = [sys.executable, "-m", "atmsim", "describe", f"{VOICE_MUX}:voice"]
+        done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert (done.returncode, done.stderr.splitlines()[-1][:30]) == (
+        2,
+        "Error: the output cannot be wr",
+    )

@@ -1,11 +1,12 @@
 import csv
 import html.parser
 import json
+import re
 from pathlib import Path
 
 import pytest
 from matplotlib.figure import Figure
-from support import SCENARIOS
+from support import SCENARIOS, one_link
 
 import atmsim
 
@@ -62,3 +63,9 @@ def test_figures_come_as_matplotlib_figures():
     figures = atmsim.run(SCENARIOS / "access_node.toml", set=short).figures()
     assert {"Load", "Queue length", "Delay", "Rate over time", "Calls in progress"} <= set(figures)
     assert all(isinstance(figure, Figure) for figure in figures.values())
+
+
+def test_no_control_character_reaches_a_page(tmp_path):
+    scenario = one_link(atmsim.CBR(rate=10), rate="T1", buffer=5, duration=1)
+    atmsim.solve(scenario, set={"name": "a\x1b[2J\x9b\u202eb"}).write_report(tmp_path / "page.html")
+    assert not re.search("[\x1b\x9b\u202e]", (tmp_path / "page.html").read_text("utf-8"))

@@ -11,9 +11,10 @@ from pathlib import Path
 import pandas as pd
 import psutil
 import pytest
-from support import SCENARIOS, one_link
+from support import ROOT, SCENARIOS, one_link
 
 import atmsim
+from atmsim.execution import cluster
 
 SCENARIO = """
 run = { duration = 800, replications = 3 }
@@ -100,7 +101,7 @@ def test_the_death_of_a_worker_changes_nothing(folder):
 
 
 def test_a_dask_cluster_that_cannot_see_the_files_and_loses_a_worker_gives_the_same(
-    folder, tmp_path
+    folder, tmp_path, monkeypatch
 ):
     """The workers run in another folder, and the scenario's paths are relative."""
     address = tmp_path / "scheduler.json"
@@ -123,7 +124,7 @@ def test_a_dask_cluster_that_cannot_see_the_files_and_loses_a_worker_gives_the_s
             stack.callback(process.kill)
             return process
 
-        dask("scheduler", "--port", "0")
+        head = dask("scheduler", "--port", "0")
         workers = [dask("worker", "--nthreads", "1", "--no-nanny") for _ in range(2)]
         scheduler = wait_for(
             lambda: (
@@ -139,6 +140,26 @@ def test_a_dask_cluster_that_cannot_see_the_files_and_loses_a_worker_gives_the_s
         finish(process)
         replicated = atmsim.run(folder / "s.toml", scheduler=scheduler)
         sampled = atmsim.solve(folder / "s.toml", precision="5%", scheduler=scheduler)
+
+        def sweep_that_loses(victim):
+            def kill(_):
+                if stored(tmp_path / "lost") and victim.poll() is None:
+                    monkeypatch.setattr(cluster, "_PATIENCE", 2)
+                    victim.kill()
+
+            shutil.rmtree(tmp_path / "lost", ignore_errors=True)
+            with pytest.raises(atmsim.InputError) as raised:
+                atmsim.sweep(
+                    folder / "s.toml", {"run.seed": range(30)}, set={"run.duration": 50},
+                    out=tmp_path / "lost", scheduler=scheduler, progress=kill,
+                )  # fmt: skip
+            monkeypatch.undo()
+            assert f"{len(stored(tmp_path / 'lost'))} of 30 points are stored" in str(raised.value)
+            return str(raised.value)
+
+        assert "no worker" in sweep_that_loses(workers[1])
+        dask("worker", "--nthreads", "1", "--no-nanny")
+        assert "stopped answering" in sweep_that_loses(head)
     assert sampled.ports.equals(atmsim.solve(folder / "s.toml", precision="5%", workers=1).ports)
     assert tables(folder / "dask") == tables(folder / "dask2") == tables(folder / "one")
     assert replicated.ports.equals(atmsim.run(folder / "s.toml").ports)
@@ -170,6 +191,33 @@ def test_a_changed_scenario_or_file_is_never_mixed_with_old_results(tmp_path):
     for point in stored(tmp_path / "o"):
         point.write_text(point.read_text()[:99])
     assert reused() == 0
+
+
+@pytest.mark.parametrize("release", ["0.1", "this"])
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ('"lost"', '"lots"'),
+        ('"ports"', '"prots"'),
+        ('"offered": 1', '"offered": 2'),
+        ('"clr": ', '"clr": 1'),
+    ],
+)
+def test_an_edited_point_is_worked_out_anew(tmp_path, release, old, new):
+    shutil.copytree(ROOT / "tests/compatibility/format1", tmp_path, dirs_exist_ok=True)
+
+    def swept():
+        grid = {"admission.policy": ["none", "peak"]}
+        return atmsim.sweep(tmp_path / "scenario.toml", grid, out=tmp_path / "sweep", workers=1)
+
+    if release == "this":
+        shutil.rmtree(tmp_path / "sweep")
+        swept()
+    point = min(stored(tmp_path / "sweep"))
+    assert old in point.read_text()
+    point.write_text(point.read_text().replace(old, new, 1))
+    with pytest.warns(atmsim.AtmsimWarning, match="damaged or edited"):
+        assert swept().reused == 1
 
 
 def test_a_failing_point_is_reported_and_loses_no_others():
@@ -222,7 +270,8 @@ def test_points_that_the_first_release_solved_are_kept_if_they_were_exact(tmp_pa
             del row["clr_low"], row["clr_high"]
             row["method"] = method
         point["tables"] = {name: point["tables"][name] for name in ("ports", "calls")}
-        path.write_text(json.dumps(point))
+        del point["checksum"]
+        path.write_text(json.dumps(point | {"version": "0.1.0"}))
     again = swept()
     assert again.reused == 1
     assert again.ports[fresh.ports.columns].equals(fresh.ports)

@@ -1,3 +1,5 @@
+import warnings
+
 import networkx as nx
 import pytest
 
@@ -93,3 +95,104 @@ def test_defaults_in_a_graphml_file_count_and_a_misspelt_node_is_pointed_out(tmp
             {"file": tmp_path / "net", "buffer": 1, "rate": "E3"}, "Seattle", "Zürich", links=links
         )
     assert build_network(scenario).ports[0].rate == parse_rate("T1")
+
+
+def port_of(tmp_path, edges, a="", b="", ends=("A", "B"), **keys):
+    """From a file of two nodes with these attributes; and all that was said of it."""
+    edges = "".join(f"edge [ source 0 target 1 {edge} ] " for edge in edges)
+    b += "" if "label" in b else ' label "B"'
+    nodes = f'node [ id 0 label "A" {a} ] node [ id 1 {b} ]'
+    (tmp_path / "net.gml").write_text(f"graph [ {nodes} {edges} ]")
+    with warnings.catch_warnings(record=True, action="always") as said:
+        topology = {"file": tmp_path / "net.gml", "buffer": 5, "rate": "E3"} | keys
+        (port,) = build_network(across(topology, *ends)).ports
+    return port, " ".join(str(each.message) for each in said)
+
+
+@pytest.mark.parametrize(
+    ("edge", "rate"),
+    [
+        ('LinkType "T1" LinkLabel "T1"', "T1"),
+        ('label "leased DS-3 line"', "DS3"),
+        ('LinkLabel "155 Mbps OC3c"', "OC-3"),
+        ('type "stm16"', "OC-48"),
+        ('label "E1"', "E1"),
+        ('LinkSpeed "2.5" LinkSpeedUnits "G"', "2.5 Gbit/s"),
+        ('bandwidth "512 kbit/s"', "512 kbit/s"),
+        ("capacity_mbps 10", "10 Mbit/s"),
+    ],
+)
+def test_a_rate_is_found_however_the_file_gives_it(tmp_path, edge, rate):
+    port, said = port_of(tmp_path, [edge])
+    assert port.rate == pytest.approx(parse_rate(rate))
+    assert "topology.rate changes nothing" in said
+
+
+@pytest.mark.parametrize(
+    "edge",
+    [
+        'label "2 x T1"',
+        'LinkLabel "OC-3/OC-12"',
+        'label "<45 Mbps"',
+        'label "OC-768"',
+        "bandwidth 9",
+    ],
+)
+def test_a_speed_that_is_in_doubt_is_pointed_out(tmp_path, edge):
+    port, said = port_of(tmp_path, [edge])
+    assert (port.rate, "so it is not used" in said) == (parse_rate("E3"), True)
+
+
+def test_labels_that_number_the_links_name_no_lines():
+    graph = nx.Graph([(0, 1, {"label": "E1"}), (1, 2, {"label": "E2"})])
+    topology = {"graph": graph, "rate": "T1", "buffer": 1}
+    assert build_network(across(topology, 0, 1)).ports[0].rate == parse_rate("T1")
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_of_parallel_links_the_fastest_is_used_and_each_is_named(tmp_path, order):
+    port, said = port_of(tmp_path, ["LinkSpeedRaw 2e6", "LinkSpeedRaw 1e8", ""][::order])
+    assert port.rate == pytest.approx(1e8 / 424)
+    assert "A - B uses 100 Mbit/s and leaves out E3, 2 Mbit/s" in said
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "edge", "milliseconds", "doubt"),
+    [
+        ("lon 0 lat 0", "lon 9 lat 0", "", 5.004, ""),
+        ("Lng 0 LAT 0", "long 9 latitude 0", "", 5.004, ""),
+        ("lon 0 lat 0", "lon 9 lat 0", "dist 1200", 6, ""),
+        ("lon 0 lat 0", "lon 9 lat 0", "length 1200000", 6, ""),
+        ("lon 0 lat 0", "lon 9 lat 0", "length 3", 5.004, "does not fit"),
+        ("", "", "dist 1000.75", 5.004, "taken as km"),
+        ("", "", "distance_miles 1000", 8.047, ""),
+        ("", "", "latency_ms 2.5", 2.5, ""),
+        ("x 0 y 0", "x 9 y 0", "", 0, "no delay"),
+    ],
+)
+def test_delays_from_other_spellings(tmp_path, a, b, edge, milliseconds, doubt):
+    port, said = port_of(tmp_path, [edge], a, b)
+    assert port.delay * 1e3 == pytest.approx(milliseconds, abs=5e-4)
+    assert doubt in said if doubt else not said
+
+
+def test_a_node_without_a_label_goes_by_its_id(tmp_path):
+    assert port_of(tmp_path, [""], b='label " "', ends=("A", 1))[0].name == "A>1"
+    graph = nx.Graph([(0, 1)])
+    nx.set_node_attributes(graph, {0: "1", 1: ""}, "label")
+    assert set(across({"graph": graph}, "1", "#1").graph) == {"1", "#1"}
+
+
+@pytest.mark.parametrize(
+    ("edge", "keys"),
+    [
+        ("delay 1", {"delay": 2}),
+        ("buffer 1", {"buffer": 2}),
+        ("", {"payload_rates": True}),
+        ("", {"weights": {"cbr": 2}}),
+        ("", {"class_buffers": {"cbr": 2}}),
+        ("", {"early_threshold": 2}),
+    ],
+)
+def test_a_setting_that_changes_nothing_says_so(tmp_path, edge, keys):
+    assert f"topology.{next(iter(keys))} changes nothing" in port_of(tmp_path, [edge], **keys)[1]

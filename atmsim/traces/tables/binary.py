@@ -6,6 +6,7 @@ What a file claims to hold is checked against the limits before a library sets m
 import csv
 import io
 import math
+import re
 import warnings
 import zipfile
 import zlib
@@ -22,6 +23,7 @@ from atmsim.traces.tables.columns import Column, Columns
 from atmsim.traces.tables.objects import MOST_COLUMNS, array_columns, check_shape, make_column
 
 _SHEET_ROWS = 2**20
+_AS_CSV = "Save the sheet as CSV."
 
 
 @contextmanager
@@ -31,7 +33,7 @@ def _foreign(form: str) -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:
         cause = printable(str(error)[:100] or type(error).__name__)
@@ -55,6 +57,26 @@ def _pick(names: Sequence[str], chosen: str | None, what: str) -> str:
     raise InputError(f"--sheet: there is no {what} {quote(chosen)}. {suggest(chosen, names)}")
 
 
+def _check_text(size: float) -> None:
+    limits.check(size, limits.TEXT_BYTES, "unpacked bytes of text", "Keep only the columns needed.")
+
+
+def _measure_workbook(archive: zipfile.ZipFile) -> None:
+    """The library holds all shared strings at once, and the whole of each string, row or style."""
+    _check_unpacked(sum(entry.file_size for entry in archive.infolist()))
+    for entry in archive.infolist():
+        strings = unbroken = 0
+        with archive.open(entry) as part:
+            while not entry.filename.startswith("xl/media/") and (piece := part.read(2**20)):
+                strings += (found := len(re.findall(rb"[<:]si[ >/]", piece)))
+                unbroken = (
+                    0 if found or re.search(rb"[<:]row[ >]", piece) else unbroken + len(piece)
+                )
+                limits.check(strings, limits.SHARED_STRINGS, "strings", _AS_CSV)
+                limits.check(unbroken, limits.SETTINGS_BYTES, "bytes in one part", _AS_CSV)
+                _check_text(entry.file_size * bool(strings))
+
+
 def _xlsx(data: bytes, options: ReadOptions, name: str) -> Columns:
     """The sheet is read as text would be, so titles and typed numbers get the same care."""
     import openpyxl
@@ -65,9 +87,7 @@ def _xlsx(data: bytes, options: ReadOptions, name: str) -> Columns:
     text = io.StringIO()
     with _foreign("xlsx"):
         archive = zipfile.ZipFile(io.BytesIO(data))
-        if "[Content_Types].xml" not in archive.namelist():
-            raise InputError("is a zip archive, but no xlsx workbook. Unpack it, or save as CSV.")
-        _check_unpacked(sum(entry.file_size for entry in archive.infolist()))
+        _measure_workbook(archive)
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         numeric = {}
         for sheet in book.worksheets:
@@ -82,8 +102,8 @@ def _xlsx(data: bytes, options: ReadOptions, name: str) -> Columns:
         title = _pick([it for it, rows in numeric.items() if rows >= least], options.sheet, "sheet")
         writer = csv.writer(text, delimiter="\t", lineterminator="\n")
         for number, row in enumerate(book[title].iter_rows(values_only=True), start=1):
-            limits.check(number, _SHEET_ROWS, "rows", "Save the sheet as CSV.")
-            _check_unpacked(text.tell())
+            limits.check(number, _SHEET_ROWS, "rows", _AS_CSV)
+            _check_text(text.tell())
             writer.writerow(
                 "" if value is None else " ".join(str(value)[:500].split())
                 for value in row[:MOST_COLUMNS]
@@ -106,7 +126,10 @@ def _parquet(data: bytes, options: ReadOptions, name: str) -> Columns:
         rows = max(file.metadata.num_rows, sum(group.num_rows for group in groups))
         check_shape(rows, file.metadata.num_columns)
         _check_unpacked(sum(group.total_byte_size for group in groups))
-        flat = [field.name for field in file.schema_arrow if not field.type.num_fields]
+        schema = file.schema_arrow
+        flat = [field.name for field in schema if not field.type.num_fields]
+        widths = (getattr(file.schema.column(at), "length", 0) for at in range(len(file.schema)))
+        _check_text(rows * sum(width for width in widths if width > 32))  # bytes of a fixed size
         # One long string can stand for millions of rows, so strings stay coded until measured.
         table = parquet.ParquetFile(pa.BufferReader(data), read_dictionary=flat).read(flat)
         unpacked = 0
@@ -115,7 +138,7 @@ def _parquet(data: bytes, options: ReadOptions, name: str) -> Columns:
             if pa.types.is_dictionary(values.type):
                 for chunk in values.chunks:
                     lengths = compute.binary_length(chunk.dictionary).take(chunk.indices)
-                    _check_unpacked(unpacked := unpacked + (compute.sum(lengths).as_py() or 0))
+                    _check_text(unpacked := unpacked + (compute.sum(lengths).as_py() or 0))
             if str(values.type).startswith(("int", "uint", "double", "timest", "dur", "date")):
                 columns.append(make_column(heading, values.to_numpy(), options))
             else:
