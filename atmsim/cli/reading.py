@@ -9,19 +9,20 @@ from typer import Option
 
 # The keys of `ReadOptions`, which checks the values; importing it here would slow every start.
 FLAGS = {
-    "kind": ("KIND", "What the trace holds: times, gaps, counts or frames."),
+    "kind": ("KIND", "What the trace holds: times, gaps, counts, totals (running) or frames."),
     "time_unit": ("UNIT", "Of times and gaps: ps, ns, us, ms, s, min, h or d."),
     "size_unit": ("UNIT", "Of sizes and counts: bytes, bits, cells, packets, kB, Mbit/s, ..."),
     "step": ("TIME", 'The time of one count or frame, such as "40 ms".'),
     "time_column": ("COLUMN", "The times or gaps: a heading, or a number from 1."),
     "size_column": ("COLUMN", "The sizes or counts: a heading, or a number from 1."),
-    "flow": ("FLOW", 'Read only this: 10/103, an address, a port, "udp src 8000".'),
+    "flow": ("FLOW", 'Read only this: 10/103, an address, a port, "udp src 8000", eth0.'),
     "cells": ("one|aal5", "A cell for each record, or the AAL5 cells of its size."),
+    "encapsulation": ("NAME", "frame (default), llc-routed, vc-routed, llc-bridged or vc-bridged."),
     "line_rate": ("RATE", "The rate at which a packet's cells leave. Default: OC-3."),
     "missing": ("HOW", "For holes in counts: interpolate (default), zero or skip."),
     "decimal": ("point|comma", "The decimal mark, where the numbers leave it in doubt."),
     "date_order": ("dmy|mdy|ymd", "The order of day, month and year in dates."),
-    "sheet": ("NAME", "A workbook's sheet, or a .mat file's variable."),
+    "sheet": ("NAME", "A workbook's sheet, a .mat file's variable, or a zip's file."),
 }
 
 

@@ -50,10 +50,17 @@ class Cluster(Workers):
                 "needs Dask. Install atmsim with its [cluster] extra.", "scheduler"
             ) from None
         # Dask logs a traceback for each thing that a lost connection breaks.
-        self._address, self._log = address, logging.getLogger("distributed")
-        self._level = self._log.level
+        self._silenced = [
+            log
+            for name, log in logging.root.manager.loggerDict.items()
+            if name.startswith("distributed")
+            and isinstance(log, logging.Logger)
+            and not log.disabled
+        ]
+        for log in self._silenced:
+            log.disabled = True
+        self._address = address
         self._client: Any = None
-        self._log.setLevel(logging.CRITICAL + 1)
         try:
             self._client = Client(address, timeout=_PATIENCE, set_as_default=False)
             self._client.wait_for_workers(1, timeout=_PATIENCE)
@@ -69,7 +76,8 @@ class Cluster(Workers):
         if self._client:
             with suppress(OSError):
                 self._client.close(timeout=2)
-        self._log.setLevel(self._level)
+        for log in self._silenced:
+            log.disabled = False
 
     def _threads(self) -> int:
         """Of all the workers; it is also how a scheduler that is gone is noticed."""

@@ -151,6 +151,7 @@ class CallClass:
     route: tuple[int, ...]  # places in `Blueprint.trunks`
     offers: tuple[tuple[Demand, int | None], ...]  # in order of preference, each with its flow
     reserve: float  # cells a second that must stay free for other classes
+    recorded: Array | None = None  # each attempt's own holding time, if a trace gives them
 
     @property
     def erlangs(self) -> float:

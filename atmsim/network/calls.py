@@ -107,10 +107,14 @@ class Caller:
     def schedule(self, until: int) -> Iterator[tuple[int, int]]:
         """Each attempt's time and holding time. Neither depends on what is admitted."""
         spec = self.spec
-        holding = Sampler(list(spec.holding_laws), self.keys["holding"])
+        holding, made = Sampler(list(spec.holding_laws), self.keys["holding"]), 0
         for times, states in spec.arrivals.events(self.keys["attempts"], until, NANOSECONDS):
             states = np.minimum(states, len(spec.holding) - 1)
-            lengths = np.clip(holding.draw(states) * spec.holding[states] * NANOSECONDS, 1, NEVER)
+            if spec.recorded is None:
+                seconds = holding.draw(states) * spec.holding[states]
+            else:
+                seconds = spec.recorded.take(made + np.arange(len(times)), mode="wrap")
+            lengths, made = np.clip(seconds * NANOSECONDS, 1, NEVER), made + len(times)
             for time, length in zip(
                 times.tolist(), lengths.round().astype(np.int64).tolist(), strict=True
             ):

@@ -15,6 +15,7 @@ from atmsim.scenario.tables import Calls, Traffic
 from atmsim.sources.base import Source
 from atmsim.sources.laws import Law
 from atmsim.sources.markov import Poisson
+from atmsim.sources.replay import Replay
 from atmsim.sources.three_level import ThreeLevel
 from atmsim.traces.trace import aal5_cells
 
@@ -38,7 +39,11 @@ def build_calls(
     table = scenario.calls[name]
     with located("arrivals"):
         arrivals = _arrivals(scenario, table.arrivals)
-    holding, laws, rates = _holding(name, table, arrivals)
+    recorded = arrivals.loaded.durations if isinstance(arrivals, Replay) else None
+    if recorded is not None and table.holding:
+        warn(f"calls.{name}.holding is used in place of the durations in its trace.")
+    holding, laws, rates = _holding(name, table, arrivals, recorded)
+    recorded = None if table.holding or table.holding_law else recorded
     erlangs = float(rates @ holding)
     choices = [(name, "source", table.contract)]
     if table.fallback:
@@ -59,7 +64,9 @@ def build_calls(
                 warn(f"Calls of {name} can outlast their trace and fall silent. Set repeat = true.")
     if scenario.admission.policy == "none":
         limits.check(erlangs, limits.CONNECTIONS, "calls at once", "Offer fewer or shorter calls.")
-    return CallClass(name, arrivals, holding, laws, rates, route, tuple(offers), table.reserve)
+    return CallClass(
+        name, arrivals, holding, laws, rates, route, tuple(offers), table.reserve, recorded
+    )
 
 
 def _arrivals(scenario: Scenario, given: Any) -> Source:
@@ -74,14 +81,17 @@ def _arrivals(scenario: Scenario, given: Any) -> Source:
         raise InputError(error.problem) from None
 
 
-def _holding(name: str, table: Calls, arrivals: Source) -> tuple[Array, tuple[Law, ...], Array]:
+def _holding(
+    name: str, table: Calls, arrivals: Source, recorded: Array | None
+) -> tuple[Array, tuple[Law, ...], Array]:
     """Mean holding times, their laws and the attempts a second: by state, or one for all."""
     if isinstance(arrivals, ThreeLevel) and arrivals.durations is not None:
         if table.holding is None:
             laws = [table.holding_law or law for law in arrivals.laws("duration")]
             return arrivals.durations, tuple(laws), arrivals.time_shares * arrivals.state_rates
         warn(f"calls.{name}.holding is used in place of the mean_duration of its arrivals.")
-    if table.holding is None:
+    mean = table.holding or (recorded is not None and float(recorded.mean()))
+    if not mean:
         raise InputError('this key is missing. Add the mean, such as "3 min".', "holding")
     law = table.holding_law or Law(law="exponential")
-    return np.array([table.holding]), (law,), np.array([arrivals.mean_rate])
+    return np.array([mean]), (law,), np.array([arrivals.mean_rate])

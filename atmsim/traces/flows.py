@@ -54,7 +54,7 @@ def matching(flow: str, test: Test) -> Any:
 
 def _at_end(word: str, side: str, test: Test) -> Any:
     if word.lstrip(":").isdigit() and not word.startswith("::"):
-        return test(f"{side}_port", word.lstrip(":"))
+        return test(f"{side}_port", word.lstrip(":")) | test(side, word)  # simulators number nodes
     if both := re.fullmatch(r"(\[.+\]|[^:]+):(\d+)", word):
         return test(side, both[1].strip("[]")) & test(f"{side}_port", both[2])
     return test(side, word.strip("[]"))

@@ -1,10 +1,10 @@
 """`read_trace`: tell the format from the content, and hand over to its reader."""
 
-import gzip
+import os
 import re
-import zlib
 from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
 from os import PathLike
@@ -14,14 +14,13 @@ from typing import Any
 from atmsim import limits
 from atmsim.errors import InputError, located
 from atmsim.files import marked_encoding, read_bytes
-from atmsim.traces.captures.reading import capture_format, read_capture
+from atmsim.traces.captures.formats import capture_format
+from atmsim.traces.captures.reading import read_capture
 from atmsim.traces.options import ReadOptions
+from atmsim.traces.packing import PLAIN, packing_of, pieces_of
 from atmsim.traces.tables import binary, objects
 from atmsim.traces.tables.meaning import interpret
 from atmsim.traces.trace import Trace
-
-_PIECE = 2**23
-_GZIP = b"\x1f\x8b\x08"
 
 
 def read_trace(trace: Any, **options: Any) -> Trace:
@@ -39,37 +38,25 @@ def read_trace(trace: Any, **options: Any) -> Trace:
         return interpret(objects.read_object(trace, chosen), chosen, "array")
     path = Path(trace)
     with located(file=path):
-        if (packed := _starts_with(path, _GZIP)) is None:
+        if not _is_fit(path):
             read_bytes(path, limits.TRACE_BYTES)  # for its account of what is wrong
-        if packed:  # learn whether it is too large before any of it is held
-            deque(_pieces(path, packed), maxlen=0)
-        found = _read_content(_pieces(path, bool(packed)), chosen, path.name)
-    return replace(
-        found, reading="gzipped " * bool(packed) + found.reading, files=(path.absolute(),)
-    )
+        packing = packing_of(path, chosen.sheet)
+        if packing is not PLAIN:  # learn whether it is too large before any of it is held
+            deque(pieces_of(path, packing), maxlen=0)
+        if packing.name == "zipped ":
+            chosen = chosen.model_copy(update={"sheet": None})
+        found = _read_content(pieces_of(path, packing), chosen, path.name)
+    return replace(found, reading=packing.name + found.reading, files=(path.absolute(),))
 
 
-def _starts_with(path: Path, magic: bytes) -> bool | None:
-    """None if there is no file of a fit size to read."""
-    try:
-        if not path.is_file() or path.stat().st_size > limits.TRACE_BYTES:
-            return None
-        with path.open("rb") as file:
-            return file.read(len(magic)) == magic
-    except (OSError, ValueError):
-        return None
-
-
-def _pieces(path: Path, packed: bool) -> Iterator[bytes]:
-    total = 0
-    try:
-        with gzip.open(path) if packed else path.open("rb") as file:
-            while piece := file.read(_PIECE):
-                total += len(piece)
-                limits.check(total, limits.TRACE_BYTES, "unpacked bytes", "Use a part of it.")
-                yield piece
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"is damaged or cut short ({error}). Copy it again.") from None
+def _is_fit(path: Path) -> bool:
+    with suppress(OSError, ValueError):
+        return (
+            path.is_file()
+            and path.stat().st_size <= limits.TRACE_BYTES
+            and os.access(path, os.R_OK)
+        )
+    return False
 
 
 def _read_content(pieces: Iterator[bytes], options: ReadOptions, name: str) -> Trace:
@@ -81,13 +68,13 @@ def _read_content(pieces: Iterator[bytes], options: ReadOptions, name: str) -> T
     if reader is None:
         if not _is_text(head):
             raise InputError(
-                "is in no known format. Give text or CSV, xlsx, Parquet, .npy, .mat, pcap, pcapng "
-                "or ERF, plain or gzipped."
+                "is in no known format. Give text or CSV, xlsx, Parquet, .npy, .mat, pcap, pcapng, "
+                "ERF or DAG, plain or compressed."
             )
-        from atmsim.traces.tables.text import read_text
+        from atmsim.traces.producers.table import read_any_text
 
         options.refuse("a text file", "sheet")
-        reader = read_text
+        reader = read_any_text
     table = reader(b"".join(pieces), options, name)
     return interpret(table, options, name)
 

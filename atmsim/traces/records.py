@@ -55,7 +55,8 @@ def arrivals(
     **fields: Any,
 ) -> Trace:
     """A trace of records that each come at their own time. `cells` is None for one each."""
-    ticks, sizes, cells = in_order(name, clock.ticks, sizes, cells)
+    durations = fields.pop("durations", None)
+    ticks, sizes, cells, durations = in_order(name, clock.ticks, sizes, cells, durations)
     ticks -= ticks[0]
     line_rate = options.line_rate or Trace.line_rate
     if cells is not None:
@@ -69,6 +70,7 @@ def arrivals(
         ticks,
         record_cells=cells,
         sizes=sizes,
+        durations=durations,
         per_second=clock.per_second,
         line_rate=line_rate,
         name=name,
@@ -77,10 +79,12 @@ def arrivals(
     )
 
 
-def stepped(cells: Array, step: float, **fields: Any) -> Trace:
+def stepped(cells: Array, step: float | Array, **fields: Any) -> Trace:
     """A trace of counts or frames. Fractions of a cell are carried on, so the total is kept."""
     cure = "Check --step and --time-unit."
-    limits.check(len(cells) * step, limits.CALL_RUN_SECONDS, "seconds of trace", cure)
+    limits.check(
+        len(cells) * float(np.mean(step)), limits.CALL_RUN_SECONDS, "seconds of trace", cure
+    )
     totals = np.cumsum(cells, dtype=float)
     limits.check(totals[-1], 1e18, "cells", "Check --size-unit.")
     if (cells % 1).any():

@@ -36,8 +36,9 @@ def aal5_cells(sizes: Array) -> Array:
 class Trace:
     """Records in order of time, with at least one cell among them. `read_trace` makes one.
 
-    Counts and frames come one to a `step`, and their cells are spread evenly over it. A packet's
-    cells leave at `line_rate`, after those of earlier packets.
+    Counts and frames come one to a `step`, and their cells are spread evenly over it; where steps
+    differ, that is their mean. A packet's cells leave at `line_rate`, after those of earlier
+    packets.
     """
 
     ticks: Array = field(repr=False)  # whole, from 0 at the first record
@@ -50,13 +51,20 @@ class Trace:
     name: str = "trace"
     reading: str = ""  # how the file was read, for the user
     flows: tuple[dict[str, Any], ...] = field(default=(), repr=False)  # flow, records, bytes
+    widths: Array | None = field(default=None, repr=False)  # of uneven steps, in ticks
+    durations: Array | None = field(default=None, repr=False)  # of calls, in seconds
     files: tuple[Path, ...] = field(default=(), repr=False)  # that it was read from
 
     @classmethod
-    def from_counts(cls, counts: Array, step: float, **fields: Any) -> "Trace":
-        """Whole numbers of cells in successive steps."""
+    def from_counts(cls, counts: Array, step: float | Array, **fields: Any) -> "Trace":
+        """Whole cells in successive steps, given one length in seconds or each its own."""
+        seconds = np.atleast_1d(step)
+        step = float(seconds.mean() if np.ptp(seconds) else seconds[0])
         per_second = PICOSECONDS if len(counts) * step <= limits.CELL_RUN_SECONDS else 10**9
         ticks = np.arange(len(counts)) * round(step * per_second)
+        if np.ptp(seconds):
+            fields["widths"] = widths = np.rint(seconds * per_second).astype(np.int64)
+            ticks = widths.cumsum() - widths
         fields.setdefault("kind", "counts")
         cells = np.asarray(counts, np.int64)
         return cls(ticks, record_cells=cells, step=step, per_second=per_second, **fields)
@@ -86,7 +94,8 @@ class Trace:
         used = slice(None) if self.record_cells.all() else self.record_cells > 0
         ticks, cells = self.ticks[used], self.record_cells[used]
         if self.step:
-            return Bursts(ticks, cells, self.step * self.per_second / cells)
+            widths = self.step * self.per_second if self.widths is None else self.widths[used]
+            return Bursts(ticks, cells, widths / cells)
         spacing = spacing_ticks(self.line_rate, self.per_second)
         sent_before = (np.cumsum(cells) - cells) * spacing
         starts = np.maximum.accumulate(ticks - sent_before) + sent_before
@@ -100,7 +109,8 @@ class Trace:
     def period(self) -> int:
         """Ticks until the trace could start again: to the last record, and one mean gap more."""
         if self.step:
-            return int(self.ticks[-1]) + round(self.step * self.per_second)
+            last = self.step * self.per_second if self.widths is None else self.widths[-1]
+            return int(self.ticks[-1]) + round(last)
         starts, cells, spacings = self.bursts
         gap = int(self.ticks[-1]) // max(self.records - 1, 1)
         return int(starts[-1]) + max(gap, int(cells[-1] * spacings[-1]), 1)
@@ -133,6 +143,9 @@ class Trace:
         """A hash of the cells' times."""
         cells = b"" if self.record_cells is None else self.record_cells.astype("<i8").tobytes()
         rest = repr((self.kind, self.step, self.per_second, float(self.line_rate))).encode()
+        rest += b"".join(
+            more.tobytes() for more in (self.widths, self.durations) if more is not None
+        )
         return hashlib.sha256(self.ticks.astype("<i8").tobytes() + cells + rest).hexdigest()
 
     def cell_ticks(self) -> Array:
@@ -148,7 +161,8 @@ class Trace:
         """Cells in each whole bin of `width` seconds. A last part of a bin is left out."""
         bins = int(self.span / width + 1e-9)
         limits.check(bins, limits.TRACE_RECORDS, "bins", "Use a wider bin.")
-        if self.step and self.record_cells is not None and _is_whole(steps := width / self.step):
+        even = self.step if self.widths is None else None
+        if even and self.record_cells is not None and _is_whole(steps := width / even):
             return self.record_cells[: bins * round(steps)].reshape(bins, round(steps)).sum(axis=1)
         starts, cells, spacings = self.bursts
         edges = (np.arange(bins + 1) * (width * self.per_second)).round().astype(np.int64)
@@ -161,9 +175,11 @@ class Trace:
 
     def part(self, first: int, last: int) -> "Trace":
         """The records from `first` up to but not including `last`."""
-        cells, sizes = (x if x is None else x[first:last] for x in (self.record_cells, self.sizes))
-        ticks = self.ticks[first:last] - self.ticks[first]
-        return replace(self, ticks=ticks, record_cells=cells, sizes=sizes, flows=())
+        arrays = {
+            name: getattr(self, name) for name in ("record_cells", "sizes", "widths", "durations")
+        }
+        parts: dict[str, Any] = {name: x[first:last] for name, x in arrays.items() if x is not None}
+        return replace(self, ticks=self.ticks[first:last] - self.ticks[first], flows=(), **parts)
 
     def halves(self) -> tuple["Trace", ...]:
         """The first and the second half of its time; none if either would hold next to nothing."""
@@ -183,6 +199,7 @@ class Trace:
             "duration_s": self.duration,
             **({"step_s": self.step} if self.step else {}),
             "mean_rate": self.mean_rate,
+            **({} if self.durations is None else {"mean_duration_s": float(self.durations.mean())}),
         }
 
 

@@ -1,12 +1,18 @@
+import bz2
 import contextlib
 import gzip
+import io
+import lzma
 import shutil
 import struct
 import subprocess
+import zipfile
 from decimal import Decimal
+from functools import partial
 from ipaddress import ip_address
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -14,7 +20,7 @@ from hypothesis import strategies as st
 import atmsim
 from atmsim import InputError, limits, read_trace
 from atmsim.errors import AtmsimWarning
-from atmsim.traces import reading
+from atmsim.traces import packing
 
 EPOCH = 1_700_000_000 * 10**9
 needs_tshark = pytest.mark.skipif(not shutil.which("tshark"), reason="tshark is not installed")
@@ -100,7 +106,10 @@ def fields(path, *names):
 
 @each_capture
 def test_nanoseconds_and_wire_lengths_are_kept(save, content):
-    for form in content, gzip.compress(content):
+    with zipfile.ZipFile(zipped := io.BytesIO(), "w") as archive:
+        archive.writestr("folder/capture", content)
+    packers = gzip.compress, bz2.compress, lzma.compress, partial(pa.compress, codec="zstd")
+    for form in content, zipped.getvalue(), *(pack(content) for pack in packers):
         trace = read_trace(save(form))
         assert np.diff(trace.ticks).tolist() == [100_000] * 6
         assert trace.record_cells.tolist() == [5] * 7
@@ -109,7 +118,7 @@ def test_nanoseconds_and_wire_lengths_are_kept(save, content):
 @each_capture
 def test_records_may_straddle_pieces(save, content, monkeypatch):
     whole = read_trace(save(content))
-    monkeypatch.setattr(reading, "_PIECE", 101)
+    monkeypatch.setattr(packing, "_PIECE", 101)
     assert read_trace(save(content)).flows == whole.flows
 
 
@@ -220,10 +229,10 @@ def test_tshark_reads_written_erf_as_cells(tmp_path):
     assert rows == [[f"{index / 4:.9f}", "0", "32"] for index in range(6)]
 
 
-def agrees_with_tshark(path):
+def agrees_with_tshark(path, fcs=0):
     rows, trace = fields(path, "frame.time_relative", "frame.len"), read_trace(path)
     assert trace.ticks.tolist() == [int(Decimal(time) * 10**12) for time, _ in rows]
-    assert trace.sizes.tolist() == [int(size) for _, size in rows]
+    assert trace.sizes.tolist() == [int(size) - fcs for _, size in rows]
 
 
 @needs_tshark
@@ -236,7 +245,7 @@ def test_made_captures_against_tshark(save, content):
 def test_measured_captures_against_tshark(data):
     for path in (data / "captures").iterdir():
         if path.suffix != ".csv":
-            agrees_with_tshark(path)
+            agrees_with_tshark(path, fcs=4 * path.name.startswith("eth100"))
 
 
 @needs_tshark

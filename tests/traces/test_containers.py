@@ -139,6 +139,7 @@ def test_claims_of_size_are_not_believed(tmp_path, monkeypatch):
     savemat(path, {"t": np.zeros(10**5)}, appendmat=False, do_compression=True)
     with pytest.raises(InputError, match="unpacked bytes"):
         read_trace(path)
+    monkeypatch.setattr(limits, "TEXT_BYTES", 100_000)
     pd.DataFrame({"time": range(1000), "note": "x" * 1000}).to_parquet(path)
     with pytest.raises(InputError, match="unpacked bytes"):
         read_trace(path)

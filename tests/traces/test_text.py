@@ -100,7 +100,7 @@ def test_generated_files_read_back(tmp_path, ending):
         ("date,cells\n01/02/2024,5\n02/02/2024,6\n", {}, "--date-order"),
         ("time,cells\n45000.25,5\n45000.5,6\n", {}, "--time-unit d"),
         ("sent time,received time\n0,1\n", {}, "--time-column"),
-        ("time,ttl\n0,64\n0.3,64\n", {}, "--size-column"),
+        ("time,level\n0,64\n0.3,64\n", {}, "--size-column"),
         ("time,throughput\n0,5\n1,6\n", {}, "--size-unit"),
         ("time,bytes\n0,\n1,\n", {}, "is empty"),
         ("".join(f"{step} {step**2 % 7}\n" for step in range(20)), {}, "--kind counts"),

@@ -5,78 +5,25 @@ from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
 from ipaddress import IPv6Address, ip_address
-from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from atmsim import limits
 from atmsim.errors import InputError, warn
 from atmsim.kernels import Array, Record
 from atmsim.traces import flows
-from atmsim.traces.captures import walking
-from atmsim.traces.captures.headers import CELL, FIRST_CELL, HEADER, NOT_TRAFFIC, read_headers
-from atmsim.traces.options import ReadOptions
+from atmsim.traces.captures import artefacts
+from atmsim.traces.captures.formats import batches
+from atmsim.traces.captures.headers import CELL, ETHERNET_FRAME, FIRST_CELL, IDLE_CELL
+from atmsim.traces.options import ENCAPSULATIONS, ReadOptions
 from atmsim.traces.records import arrivals, from_nanoseconds
 from atmsim.traces.trace import Trace, aal5_cells
 
-# By magic number: big-endian or not, nanoseconds in a tick, and the length of a record's header.
-_PCAP = {
-    magic.to_bytes(4, "big" if big else "little"): (big, tick, header)
-    for magic, tick, header in [(0xA1B2C3D4, 1000, 16), (0xA1B23C4D, 1, 16), (0xA1B2CD34, 1000, 24)]
-    for big in (False, True)
-}
-_WALKERS = {"pcap": walking.walk_pcap, "pcapng": walking.walk_pcapng, "ERF": walking.walk_erf}
 _PROTOCOLS = {1: "icmp", 2: "igmp", 6: "tcp", 17: "udp", 47: "gre", 58: "icmpv6", 132: "sctp"}
+_OF_ROWS = {"time": "i8", "size": "i8", "place": "i4", "fcs": "i1"}
+_KEPT = _OF_ROWS | {"flow": "i8", "identity": "i8", "payload": "u4", "packet": "u4"}
+_KEPT |= {"form": "i1", "ending": "i1"}
 _TABLE_OPTIONS = "time_unit size_unit time_column size_column missing decimal date_order sheet"
-
-
-def capture_format(head: bytes, binary: bool) -> str | None:
-    if head[:4] in _PCAP:
-        return "pcap"
-    if head[:4] == b"\n\r\r\n" and binary:
-        return "pcapng"
-    # ERF has no magic number, so its first records must chain, at times less than a year apart.
-    at = 0
-    times: list[int] = []
-    while binary and at + 16 <= len(head) and len(times) < 3:
-        kind, length = head[at + 8] & 0x7F, int.from_bytes(head[at + 10 : at + 12])
-        if length < 16 or not (0 < kind < 32 or kind == 48):
-            return None
-        if (at := at + length) <= len(head):
-            times.append(0 if kind == 48 else struct.unpack_from("<I", head, at - length + 4)[0])
-    known = [time for time in times if time] or [0]
-    return "ERF" if times and max(known) - min(known) < 365 * limits.DAY else None
-
-
-def _batches(form: str, pieces: Iterator[bytes], name: str) -> Iterator[tuple[Array, Array]]:
-    """The rows and headers of the records in each piece."""
-    state, interfaces = np.zeros(1, walking.SECTION), np.zeros(4096, walking.INTERFACE)
-    rest, offset, records = b"", 0, 0
-    if form == "pcap":
-        head, offset = next(pieces), 24
-        big, tick, header = _PCAP[head[:4]]
-        link = int.from_bytes(head[20:24], "big" if big else "little") & 0xFFFF
-        state[0] = (big, 0, link, tick, header)
-        pieces = chain([head[24:]], pieces)
-    for piece in pieces:
-        data = np.frombuffer(rest + piece, np.uint8)
-        rows = np.empty(len(data) // 16 + 1, walking.ROW)
-        count, reached, fault = _WALKERS[form](data, rows, state, interfaces)
-        records, offset, rest = records + count, offset + reached, data[reached:].tobytes()
-        if fault:
-            raise InputError(
-                f"record {records + 1:,}, at byte {offset:,}, {walking.FAULTS[fault]}. "
-                f"Copy or capture the {form} file again, or keep only the bytes before that."
-            )
-        limits.check(records, limits.TRACE_RECORDS, "records", "Split the capture with editcap.")
-        rows, headers = rows[:count], np.empty(count, HEADER)
-        read_headers(data, rows, headers)
-        traffic = headers["form"] != NOT_TRAFFIC
-        if traffic.any():
-            yield (rows, headers) if traffic.all() else (rows[traffic], headers[traffic])
-    if rest and records:
-        warn(f"{name}: the capture is cut off in mid-record; {records:,} whole records were read.")
 
 
 def _protocol_name(number: int) -> str:
@@ -111,29 +58,23 @@ def _test(headers: Array, field: str, value: str) -> Any:
 
 
 def _gather(
-    batches: Iterator[tuple[Array, Array]], flow: str | None, name: str
+    pieces: Iterator[tuple[Array, Array]], flow: str | None
 ) -> tuple[dict[str, Array], list[str]]:
     """An array for each thing kept of a record, and the labels that "code" points into."""
     parts: dict[str, list[Array]] = defaultdict(list)
     labels: dict[int, str] = {}
-    lost = 0
-    for rows, headers in batches:
+    for rows, headers in pieces:
         matched = np.broadcast_to(flows.matching(flow or "", partial(_test, headers)), len(rows))
         # Of millions of flows, only those that are busy in some piece can be worth naming.
         hashes, first, counts = np.unique(headers["flow"], return_index=True, return_counts=True)
         for index in np.lexsort((-counts, ~matched[first]))[: flows.LISTED]:
             if (key := int(hashes[index])) not in labels:
                 labels[key] = _label(headers[first[index]])
-        lost += int(headers["lost"].sum())
         parts["matched"].append(matched)
-        parts["time"].append(rows["time"].copy())
-        parts["size"].append(rows["size"].copy())
-        for field, dtype in ("flow", "i8"), ("payload", "u4"), ("form", "i1"):
-            parts[field].append(headers[field].astype(dtype))
+        for field, dtype in _KEPT.items():
+            parts[field].append((rows if field in _OF_ROWS else headers)[field].astype(dtype))
     if not parts:
         raise InputError("holds no whole packet or cell. Check that the capture is complete.")
-    if lost:
-        warn(f"{name}: the capture card dropped {lost:,} records, which the trace lacks.")
     known = np.array(sorted(labels))
     for hashes in parts.pop("flow"):
         place = np.minimum(known.searchsorted(hashes), len(known) - 1)
@@ -142,38 +83,86 @@ def _gather(
     return joined, [labels[key] for key in known.tolist()]
 
 
-def read_capture(form: str, pieces: Iterator[bytes], options: ReadOptions, name: str) -> Trace:
-    options.refuse("a capture", "step", *_TABLE_OPTIONS.split())
-    if options.kind != "times":
-        options.refuse("a capture, which holds times", "kind")
-    found, labels = _gather(_batches(form, pieces, name), options.flow, name)
+def _without_artefacts(found: dict[str, Array], name: str) -> str:
+    """Leave only traffic in `found`, and say for `Trace.reading` what was taken out."""
+    fcs = artefacts.check_sequences(found.pop("fcs"), found.pop("ending"), found["form"])
+    for field in "size", "payload":
+        found[field] -= np.minimum(found[field], fcs).astype(found[field].dtype)
+    identity, idle = found.pop("identity"), found["form"] == IDLE_CELL
+    again = artefacts.seen_again(identity, found.pop("place"), found["time"])
+    if idle.all():
+        raise InputError("holds only idle cells (VPI/VCI 0/0). Capture a link that is in use.")
+    if again.any():
+        warn(
+            f"{name}: {again.sum():,} packets were seen twice, on two interfaces or coming in and "
+            "going out, and are counted once."
+        )
+    if (share := artefacts.share_in_pairs(identity[~again], found["time"][~again])) > 0.1:
+        warn(
+            f"{name}: {share:.0%} of the records seem to show a packet that is seen twice, as on "
+            "a mirror port, and both are counted. If so, remove them with editcap -d."
+        )
+    for field in found if (again | idle).any() else ():
+        found[field] = found[field][~(again | idle)]
+    left_out = {"the FCS": fcs.any(), f"{idle.sum():,} idle cells": idle.any()}
+    left_out[f"{again.sum():,} second sightings"] = again.any()
+    return "".join(f", without {what}" for what, was in left_out.items() if was)
+
+
+def _carried(found: dict[str, Array], encapsulation: str | None) -> tuple[Array, str]:
+    """The bytes that AAL5 carries of each record, and the words for them."""
+    if encapsulation in (None, "frame"):
+        return found["payload"].astype(np.int64), "frames"
+    added, is_bridged = ENCAPSULATIONS[encapsulation or ""]
+    carried = found["packet"].astype(np.int64)
+    if is_bridged:
+        carried = np.where(found["form"] == ETHERNET_FRAME, found["payload"], carried + 14)
+    return carried + added, f"{'Ethernet frames' if is_bridged else 'packets'}, {encapsulation}"
+
+
+def _cells(found: dict[str, Array], options: ReadOptions, name: str) -> tuple[Array | None, str]:
+    """The cells of each record, or None for one each; and the words for that."""
     is_cell = (found["form"] == CELL) | (found["form"] == FIRST_CELL)
-    if options.cells == "aal5":
-        np.copyto(found["size"], found["payload"], where=found["form"] == FIRST_CELL)
-    kept, listed = flows.choose(
-        options.flow, found.pop("code"), labels, found.pop("matched"), found["size"]
-    )
-    is_cell, payload = is_cell[kept], found.pop("payload")[kept]
-    cell_records = int(is_cell.sum())
-    first_cells = (found["form"][kept] == FIRST_CELL).sum() > 0.9 * cell_records
-    cells: Array | None = None
-    if options.cells == "aal5" and cell_records:
+    first_cells = (found["form"] == FIRST_CELL).sum() > 0.9 * is_cell.sum()
+    carried, what = _carried(found, options.encapsulation)
+    if options.cells == "aal5" and is_cell.any():
         if not first_cells:
             raise InputError(
                 "its records are cells already, and not just the first of each IP packet. "
                 "Leave out --cells aal5."
             )
-        how = "first cells of IP packets, each as the AAL5 cells of its IP length and LLC header"
-        cells = aal5_cells(payload.astype(np.int64))
-    elif cell_records == len(is_cell):
-        how = "ATM cells, one for each record"
-        if first_cells and options.cells is None:
-            how += " (they open IP packets: --cells aal5 restores the rest of each)"
-    elif options.cells == "one":
-        how = "packets, a cell for each"
-    else:
-        how = "packets, as the AAL5 cells of their length on the wire"
-        cells = aal5_cells(np.where(is_cell, 0, payload).astype(np.int64))
-    reading = f"{form} capture{flows.account(options.flow, listed)}: {how}"
-    clock = from_nanoseconds(found.pop("time")[kept])
-    return arrivals(clock, found["size"][kept], cells, options, name, reading, flows=listed)
+        what = what if options.encapsulation else "IP length and LLC header"
+        return aal5_cells(
+            carried
+        ), f"first cells of IP packets, each as the AAL5 cells of its {what}"
+    if not (is_cell.all() or options.cells == "one"):
+        cells = aal5_cells(np.where(is_cell, 0, carried))
+        return cells, f"packets, as the AAL5 cells of their {what}"
+    options.refuse("records that count as a cell each", "encapsulation")
+    if not is_cell.all():
+        return None, "packets, a cell for each"
+    if first_cells and options.cells is None and (whole := aal5_cells(carried).mean()) > 1.1:
+        warn(
+            f"{name} holds only the first cell of each IP packet. The link carried {whole:.2g} "
+            "times as many cells, so as it is read far too many copies will seem to fit. Give "
+            "--cells aal5 to restore the rest of each packet."
+        )
+    return None, "ATM cells, one for each record"
+
+
+def read_capture(form: str, pieces: Iterator[bytes], options: ReadOptions, name: str) -> Trace:
+    options.refuse("a capture", "step", *_TABLE_OPTIONS.split())
+    if options.kind != "times":
+        options.refuse("a capture, which holds times", "kind")
+    found, labels = _gather(batches(form, pieces, name), options.flow)
+    without = _without_artefacts(found, name)
+    if options.cells == "aal5":
+        np.copyto(found["size"], found["payload"], where=found["form"] == FIRST_CELL)
+    kept, listed = flows.choose(
+        options.flow, found.pop("code"), labels, found.pop("matched"), found["size"]
+    )
+    found = {field: values[kept] for field, values in found.items()}
+    cells, how = _cells(found, options, name)
+    reading = f"{form} capture{flows.account(options.flow, listed)}: {how}{without}"
+    clock = from_nanoseconds(found.pop("time"))
+    return arrivals(clock, found["size"], cells, options, name, reading, flows=listed)

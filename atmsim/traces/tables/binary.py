@@ -10,15 +10,15 @@ import re
 import warnings
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
 from atmsim import limits
-from atmsim.errors import InputError, printable, quote, suggest
-from atmsim.traces.options import ReadOptions
+from atmsim.errors import InputError, printable, quote
+from atmsim.traces.options import ReadOptions, pick
 from atmsim.traces.tables.columns import Column, Columns
 from atmsim.traces.tables.objects import MOST_COLUMNS, array_columns, check_shape, make_column
 
@@ -42,19 +42,6 @@ def _foreign(form: str) -> Iterator[None]:
 
 def _check_unpacked(size: float) -> None:
     limits.check(size, limits.TRACE_BYTES, "unpacked bytes", "Use a part of the trace.")
-
-
-def _pick(names: Sequence[str], chosen: str | None, what: str) -> str:
-    if not names:
-        raise InputError(f"holds no {what} of numbers. Save the trace in it.")
-    if chosen is None and len(names) > 1:
-        listed = printable(", ".join(names[:20]))
-        raise InputError(f"has several {what}s: {listed}. Choose one with --sheet.")
-    by_name = {str(number): name for number, name in enumerate(names, start=1)}
-    by_name |= {name.casefold(): name for name in names} | {name: name for name in names}
-    if found := by_name.get(chosen or "1") or by_name.get(str(chosen).casefold()):
-        return found
-    raise InputError(f"--sheet: there is no {what} {quote(chosen)}. {suggest(chosen, names)}")
 
 
 def _check_text(size: float) -> None:
@@ -99,16 +86,17 @@ def _xlsx(data: bytes, options: ReadOptions, name: str) -> Columns:
             )
         # Notes have few numbers, if any. A sheet that is named may be any.
         least = 0 if options.sheet else max(min(max(numeric.values()), 3), 1)
-        title = _pick([it for it, rows in numeric.items() if rows >= least], options.sheet, "sheet")
+        title = pick([it for it, rows in numeric.items() if rows >= least], options.sheet, "sheet")
         writer = csv.writer(text, delimiter="\t", lineterminator="\n")
         for number, row in enumerate(book[title].iter_rows(values_only=True), start=1):
             limits.check(number, _SHEET_ROWS, "rows", _AS_CSV)
             _check_text(text.tell())
+            check_shape(1, len(row) if any(row[MOST_COLUMNS:]) else 1)
             writer.writerow(
                 "" if value is None else " ".join(str(value)[:500].split())
                 for value in row[:MOST_COLUMNS]
             )
-    table = read_text(text.getvalue().encode(), options, name, separator="\t", row_word="row")
+    table = read_text(text.getvalue().encode(), options, separator="\t", row_word="row")
     return replace(table, form=f"xlsx sheet {quote(title)}")
 
 
@@ -143,7 +131,8 @@ def _parquet(data: bytes, options: ReadOptions, name: str) -> Columns:
                 columns.append(make_column(heading, values.to_numpy(), options))
             else:
                 columns.append(TextColumn(heading, values.cast(pa.string()), options))
-    return Columns(columns, "Parquet")
+    nested = [field.name for field in schema if field.type.num_fields]
+    return Columns(columns, "Parquet", unread=nested)
 
 
 def _npy(data: bytes, options: ReadOptions, name: str) -> Columns:
@@ -188,7 +177,7 @@ def _mat(data: bytes, options: ReadOptions, name: str) -> Columns:
         lengths = {math.prod(shapes[it]) for it in names}
         side_by_side = len(lengths) == 1 and all(min(shapes[it]) == 1 for it in names)
         if options.sheet or not side_by_side:
-            names = [_pick(names, options.sheet, "variable")]
+            names = [pick(names, options.sheet, "variable")]
         for variable in names:
             check_shape(
                 max(shapes[variable]), math.prod(sorted(shapes[variable])[:-1]) * len(names)

@@ -1,7 +1,9 @@
 """A table of columns, whatever it was read from, and a column's values as exact times."""
 
+import copy
+import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +20,8 @@ class Column:
 
     number = 0  # from 1; the table sets this and `place`
     place: Callable[[int], str]
+    has_units = False  # in its cells
+    has_odd_numbers = False  # among words, which could not be read
 
     def __init__(self, name: str, values: Array) -> None:
         self.name, self._values = name, values
@@ -38,6 +42,20 @@ class Column:
     def values(self) -> Array:
         """NaN or NaT marks an empty cell."""
         return self._values
+
+    def take(self, rows: Array) -> "Column":
+        """Only the rows marked."""
+        part = copy.copy(self)
+        part._values = self._values[rows]
+        return part
+
+    def seconds(self, unit: str) -> Array:
+        """The column as lengths of time."""
+        if self.values.dtype.kind == "M":
+            raise InputError(f"{self} holds dates, not lengths of time. Rename the column.")
+        if self.holds == "dates":
+            return self.values / np.timedelta64(1, "s")
+        return self.values * float(TIME_UNITS[unit])
 
     def words(self) -> tuple[Array, list[str]]:
         """Each row's place in a list of the distinct values."""
@@ -103,13 +121,28 @@ class Columns:
     place: Callable[[int], str] = lambda row: f"row {row + 1:,}"
     titles: str = ""  # the lines above the columns
     empty_rows: int = 0  # between records; they have been left out
-    kind: str | None = None  # where the container itself says so
+    kind: str | None = None  # where the container or the producer says so
+    unread: Sequence[str] = ()  # the names of columns of a type that cannot be read
+    # What a known producer adds:
+    is_known: bool = False  # so its other columns need no warning
+    as_shown: bool = False  # frames are in display order
+    hops: Array | None = None  # marks the rows in which a packet crosses a further link
 
     def __post_init__(self) -> None:
         if not self.columns or not len(self.columns[0]):
             raise InputError("holds no records. Give a time, a gap or a count in each row.")
         for number, column in enumerate(self.columns, start=1):
             column.number, column.place = number, self.place
+
+    def take(self, rows: Array) -> "Columns":
+        """Only the rows marked."""
+        numbers = np.flatnonzero(rows)
+        return replace(
+            self,
+            columns=[column.take(rows) for column in self.columns],
+            place=lambda row: self.place(int(numbers[row])),
+            hops=None if self.hops is None or self.hops[rows].all() else self.hops[rows],
+        )
 
     def named(self, name: str, flag: str) -> Column:
         """The column with this heading, or else this number."""
@@ -126,3 +159,29 @@ class Columns:
                 f"Give a heading, or a number from 1 to {len(self.columns)}.{hint}"
             )
         return found[0]
+
+
+def from_stamps(column: Column) -> Column:
+    """Numbers such as 20240131235959 as the dates that they spell, if they all do."""
+    values = column.values
+    if not re.fullmatch(
+        r"(19[89]|20\d)\d[01]\d[0-3]\d((\d\d){0,3}|\d{9})", f"{values[0] // 1:.0f}"
+    ):
+        return column
+    digits, nanos = len(f"{values[0]:.0f}"), column.scaled(9)
+    if not ((values > 1e7) & (values < 1e18)).all() or (digits != 14 and (values % 1).any()):
+        return column
+    whole = (values // 1000 if digits == 17 else values // 1).astype(np.int64)
+    if nanos is None:
+        fraction = np.rint(values % 1 * 1e9).astype(np.int64)
+    else:  # exact, though both terms wrap round
+        fraction = (nanos - whole * 10**12) // 1000 if digits == 17 else nanos - whole * 10**9
+    whole *= 10 ** max(14 - digits, 0)
+    month, day, hour, minute, second = (whole // 100**place % 100 for place in (4, 3, 2, 1, 0))
+    months = (12 * (whole // 10**10 - 1970) + month - 1).astype("M8[M]")
+    days = months.astype("M8[D]") + (day - 1)
+    sound = (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months) & (whole < 21 * 10**12)
+    if not (sound & (hour < 24) & (minute < 60) & (second <= 60)).all():
+        return column
+    clock = (3600 * hour + 60 * minute + second) * 10**9 + fraction
+    return Column(column.name, days + clock.astype("m8[ns]"))

@@ -23,6 +23,13 @@ DATE = re.compile(
     r"(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?[ \xa0]?(?P<half>[ap]m)?"
     r" ?(?P<zone>(?:utc|gmt)?[-+]\d\d(?::?\d\d)?|[a-z][a-z. ]*)?)?"
 )
+# Other spellings, and how each is turned into one of those: ISO's compact one, that of `date`, and
+# that of web servers' logs.
+_RESPELT = {
+    r"^(\d{4})(\d\d)(\d\d)[T_ -](\d\d):?(\d\d):?(\d\d)": r"\1-\2-\3 \4:\5:\6",
+    r"^[A-Za-z]{3} ([A-Za-z]{3}) +(\d\d?) (\d\d:\d\d.*) (\d{4})$": r"\1 \2 \4 \3",
+    r"^\[?(\d\d)/([A-Za-z]{3})/(\d{4}):([^\]]*)\]?$": r"\1 \2 \3 \4",
+}
 _FORMATS = {
     "dmy": ["%d %m %Y", "%d %m %y"],
     "mdy": ["%m %d %Y", "%m %d %y"],
@@ -32,6 +39,12 @@ _FORMATS = {
 _DAY_NS = 86_400 * 10**9
 
 Reject = Callable[[int, str], InputError]
+
+
+def is_date(text: str) -> bool:
+    for pattern, usual in _RESPELT.items():
+        text = re.sub(pattern, usual, text)
+    return bool(DATE.fullmatch(text))
 
 
 def _day_number(text: str, order: str) -> int | None:
@@ -85,6 +98,9 @@ def parse_dates(text: Any, order: str | None, reject: Reject) -> Array:
         except pa.ArrowInvalid:
             pass
     text = compute.replace_substring(text, "\u202f", " ")
+    for pattern, usual in _RESPELT.items():
+        if re.match(pattern, text[0].as_py() or ""):
+            text = compute.replace_substring_regex(text, pattern, usual)
     parts = compute.extract_regex(text, f"(?i)^{DATE.pattern.removeprefix('(?i)')}$")
     if (row := compute.index(compute.is_null(parts), True).as_py()) >= 0:
         raise reject(row, "is not a date or a time of day. Correct it, or start the row with #.")

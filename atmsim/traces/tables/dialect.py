@@ -102,6 +102,8 @@ def _headings(line: str, separator: str, row: list[str]) -> list[str] | None:
     with_units = re.findall(r"[^\s(\[]+(?: ?[(\[][^)\]]*[)\]]| No\.)?", line)
     for names in fields, re.split(r"\s{2,}|\t", line), line.split(","), with_units:
         names = [name.strip() for name in names if name.strip()]
+        if len(names) == len(used) - 1 and _shape(row[:2]) == ["dates"] * 2:
+            names.insert(1, "")  # one heading for a date and its time of day
         if len(names) == len(used) and (separator == " " or separator not in "".join(names)):
             by_place = dict(zip(used, names, strict=True))
             return [by_place.get(index, "") for index in range(len(row))]

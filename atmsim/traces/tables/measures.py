@@ -1,6 +1,7 @@
 """The units of a table's times and sizes: from an option, else the heading, else the usual one."""
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -8,10 +9,15 @@ from atmsim.errors import InputError, quote, warn
 from atmsim.kernels import Array
 from atmsim.traces.options import ReadOptions, SizeUnit
 from atmsim.traces.tables.columns import Column, Columns
+from atmsim.traces.tables.patterns import is_whole, known_values
+
+_PAYLOADS = "(tcp|udp|data).len(gth)?|frame.cap_len|(captured|payload).?(len|length|size)"
 
 
 def time_unit(table: Columns, column: Column, options: ReadOptions, name: str) -> tuple[str, str]:
     """The unit, and the words for it in `Trace.reading`."""
+    if column.has_units and options.time_unit != column.heading.time_unit is not None:
+        options.refuse(f"{column}, whose cells give their unit", "time_unit")
     if column.holds == "dates":
         options.refuse(f"the dates or times of day in {column}", "time_unit")
         return "s", f"by the dates or times in {column}"
@@ -24,7 +30,17 @@ def time_unit(table: Columns, column: Column, options: ReadOptions, name: str) -
             f"{name}: the text at the top mentions {quote(said[0])}, but {column} was read as "
             "seconds; --time-unit settles this."
         )
+    elif _may_count_ticks(column) and not (options.step or table.is_known):
+        warn(
+            f"{name}: {column} holds whole numbers with no unit, which were read as seconds; "
+            "--time-unit settles this."
+        )
     return "s", f"in {column}, taken as seconds"
+
+
+def _may_count_ticks(column: Column) -> bool:
+    """Whole numbers may be of any unit, unless they are seconds since 1970."""
+    return len(column) >= 10 and is_whole(column) and known_values(column).min(initial=1e8) < 1e8
 
 
 def size_unit(column: Column, options: ReadOptions, usual: str) -> tuple[SizeUnit, str]:
@@ -40,7 +56,38 @@ def size_unit(column: Column, options: ReadOptions, usual: str) -> tuple[SizeUni
             f"the heading of {column} leaves its unit in doubt. "
             "Give --size-unit, such as kB, kbit or Mbit/s."
         )
+    if column.has_units and column.heading.size_unit and options.size_unit:
+        own = SizeUnit.parse(column.heading.size_unit)
+        if (unit.base, unit.factor) != (own.base, 1):
+            options.refuse(f"{column}, whose cells give their unit", "size_unit")
     return unit, f"in {unit.name} in {column}" if stated else f"in {column}, taken as {usual}"
+
+
+def unit_doubts(
+    table: Columns, column: Column, unit: SizeUnit, options: ReadOptions
+) -> Iterator[str]:
+    """Reasons to think that a column of sizes or counts is not in the unit it was read in."""
+    heading = column.heading
+    if options.size_unit:
+        if heading.is_rate and not unit.per:
+            yield f"{column} seems to be a rate, but --size-unit makes it a total for each step."
+    elif not heading.size_unit:
+        said = re.search(r"(?i)\b([kmg]i?b(its?|ytes?|ps)?|bits|bps)\b", table.titles)
+        if said or (unit.is_cells and not heading.role and (column.name or not options.kind)):
+            hint = f"the text at the top mentions {quote(said[0])}" if said else "no unit is given"
+            yield f"{hint}, and {column} was read as {unit.name}; --size-unit settles this."
+    elif re.fullmatch("[rt]xkB/s", column.name) and unit.factor == 1000:
+        yield (
+            f"{column} was read with 1,000 bytes to the kB. If it comes from sar, which has "
+            "1,024, give --size-unit KiB/s."
+        )
+    elif unit.factor == 1 and not unit.per and not unit.is_cells and not is_whole(column):
+        yield (
+            f"{column} has fractions of {unit.base}, as a rate would, but was read as a total for "
+            f"each step. If it is a rate, give --size-unit {unit.base}/s."
+        )
+    if re.fullmatch(_PAYLOADS, column.name.lower()):
+        yield f"{column} leaves out headers or what was not captured. Export frame.len instead."
 
 
 def record_sizes(column: Column, unit: SizeUnit) -> Array:

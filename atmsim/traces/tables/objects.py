@@ -90,4 +90,6 @@ def read_object(trace: Any, options: ReadOptions) -> Columns:
     if timed and not (is_series and columns[0].holds == "dates"):
         columns.insert(0, _pandas_column(index.name, pandas.Series(index), options))
     kind = "counts" if counts and columns[-1].heading.role != "length" else None
-    return Columns(columns, f"pandas {type(trace).__name__}", kind=kind)
+    levels = [] if timed else [name for name in index.names if isinstance(name, str)]
+    unread = [name for name in levels if understand(name).role not in ("index", "other")]
+    return Columns(columns, f"pandas {type(trace).__name__}", kind=kind, unread=unread)

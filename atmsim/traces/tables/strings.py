@@ -1,5 +1,6 @@
 """Numbers as people write them, parsed a column at a time."""
 
+import copy
 import re
 from collections.abc import Iterable
 from functools import cached_property
@@ -13,26 +14,45 @@ from atmsim.errors import InputError, quote
 from atmsim.kernels import Array
 from atmsim.traces.options import ReadOptions
 from atmsim.traces.tables.columns import Column
-from atmsim.traces.tables.dates import DATE, parse_dates
+from atmsim.traces.tables.dates import DATE, is_date, parse_dates
+from atmsim.traces.tables.headings import (
+    SIZE_ROLES,
+    TIME_ROLES,
+    CellUnit,
+    Heading,
+    cell_unit,
+    understand,
+)
+from atmsim.units import TIME_UNITS
 
-EMPTY = ["", "-", "–", "—", "?", "na", "n/a", "#n/a", "nan", "nat", "<na>", "null", "none"]
+EMPTY = ["", "-", "–", "—", "?", "na", "n/a", "#n/a", "nan", "-nan", "nat", "<na>", "null", "none"]
 _SPACES = " '\u2019\xa0\u202f\u2009"  # between thousands
 _NUMBER = re.compile(rf"[-+−]?(\d+([.,{_SPACES}]\d+)*[.,]?|[.,]\d+)([eE][-+−]?\d+)?")
 _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
-_ADDRESS = re.compile(r"\d{1,3}(\.\d{1,3}){3}(,.*)?")
+_OCTET = r"(25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)"
+_ADDRESS = re.compile(rf"{_OCTET}(\.{_OCTET}){{3}}([.,].*)?")
+_WITH_UNIT = r"^(?P<number>.*[\d.,])[ \xa0]?(?P<unit>[^\d.,\s][^\d]*|)$"
+_ODD_NUMBER = re.compile(r"(?!0x)[^\w\s]{0,2} ?\d[\d., ]*[^\d:]{0,16}")  # 12%, $5, 3 widgets
 
 
 def holds(text: str) -> str:
-    """Whether this looks like one of "numbers", "dates" or "words"."""
+    """Whether this looks like one of "numbers", "quantities" (with units), "dates" or "words"."""
     if len(text) > 80 or _ADDRESS.fullmatch(text) or not re.search(r"\d", text):
         return "words"
-    return "dates" if DATE.fullmatch(text) else "numbers" if _NUMBER.fullmatch(text) else "words"
+    if _NUMBER.fullmatch(text) and not DATE.fullmatch(text):
+        return "numbers"
+    if is_date(text):
+        return "dates"
+    found = re.match(_WITH_UNIT, text)
+    known = found and _NUMBER.fullmatch(found["number"]) and cell_unit(found["unit"])
+    return "quantities" if known else "words"
 
 
 def decimal_mark(fields: Iterable[str]) -> str | None:
     """The mark that most of these numbers show; 1,234 and 1.234 show none."""
     votes = {".": 0, ",": 0}
     for field in fields:
+        field = re.sub(_WITH_UNIT, r"\1", field) if holds(field) == "quantities" else field
         marks = re.findall("[.,]", field) if holds(field) == "numbers" else []
         if marks and not re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", field):
             repeated = marks.count(marks[-1]) > 1
@@ -50,7 +70,12 @@ class TextColumn(Column):
         if not sample:
             sample = compute.drop_null(self._cleaned(text))[:200].to_pylist()
         sorts = [holds(value) for value in sample]
+        self.has_units = "quantities" in sorts
+        sorts = [sort.replace("quantities", "numbers") for sort in sorts]
         self.holds = max(("numbers", "dates", "words"), key=sorts.count) if sorts else "nothing"
+        odd = sum(bool(_ODD_NUMBER.fullmatch(it) and not _ADDRESS.fullmatch(it)) for it in sample)
+        self.has_odd_numbers = self.holds == "words" and 2 * odd > len(sample)
+        self.has_units &= self.holds == "numbers"
         given = {"point": ".", "comma": ","}.get(options.decimal or "")
         self._mark = given or mark or decimal_mark(sample)
 
@@ -62,6 +87,66 @@ class TextColumn(Column):
         text = compute.utf8_trim_whitespace(text)
         empty = compute.is_in(compute.ascii_lower(text), pa.array(EMPTY))
         return compute.if_else(empty, pa.scalar(None, pa.string()), text)
+
+    def take(self, rows: Array) -> "TextColumn":
+        part = copy.copy(self)
+        part.text = self.text.filter(rows)
+        for parsed in "values", "_quantities":
+            vars(part).pop(parsed, None)
+        return part
+
+    def seconds(self, unit: str) -> Array:
+        """Hours, minutes and seconds; or minutes and seconds, as lists of calls give them."""
+        if self.holds != "dates":
+            return super().seconds(unit)
+        text = self._cleaned(self.text)
+        parts = compute.extract_regex(text, r"^(?:(?P<h>\d+):)?(?P<m>\d+):(?P<s>\d\d(?:\.\d+)?)$")
+        wrong = compute.and_(compute.is_null(parts), compute.is_valid(text))
+        if (row := compute.index(wrong, True).as_py()) >= 0:
+            raise self.reject(row, "is not a length of time. Write it as 01:02:03, or in seconds.")
+        numbers = (compute.utf8_lpad(compute.struct_field(parts, it), 1, "0") for it in "hms")
+        hours, minutes, seconds = (each.cast(pa.float64()).to_numpy() for each in numbers)
+        return 3600 * hours + 60 * minutes + seconds
+
+    @cached_property
+    def _quantities(self) -> tuple[Any, Array, CellUnit]:
+        """The numbers without their units, the factor for each, and the one unit that they make."""
+        text = self._cleaned(self.text).fill_null("")
+        numbers, names = (
+            compute.replace_substring_regex(text, _WITH_UNIT, it) for it in (r"\1", r"\2")
+        )
+        distinct = compute.unique(names)
+        codes, units = compute.index_in(names, distinct).to_numpy(), []
+        for code, name in enumerate(distinct.to_pylist()):
+            if not (unit := cell_unit(name)):
+                raise self.reject(int((codes == code).argmax()), "has no known unit. Correct it.")
+            units.append(unit)
+        first = next((it for it in units if it.time_unit or it.size_unit), CellUnit(1))
+        if len({it.time_unit for it in units} - {None}) > 1:
+            first = CellUnit(1, "s")
+            units = [CellUnit(float(TIME_UNITS[it[1]]), "s") if it[1] else it for it in units]
+        is_blank = compute.match_substring_regex(text, "^[0.,]*$").to_numpy()
+        unlike = np.array([it[1:] != first[1:] for it in units])[codes] & ~is_blank
+        if unlike.any():
+            raise self.reject(int(unlike.argmax()), "has another unit than the rest. Correct it.")
+        return numbers, np.array([it.factor for it in units])[codes], first
+
+    @cached_property
+    def heading(self) -> Heading:
+        """A unit in the cells comes before one in the heading."""
+        named = understand(self.name)
+        if not self.has_units or named.role not in ("", *TIME_ROLES, *SIZE_ROLES):
+            return named
+        _, time_unit, size_unit = self._quantities[2]
+        if time_unit:
+            return Heading("duration" if named.role in SIZE_ROLES else named.role, time_unit)
+        if not size_unit:
+            return named
+        size_unit += "" if "/" in size_unit else "".join((named.size_unit or "").partition("/")[1:])
+        is_rate = named.is_rate or "/" in size_unit
+        counted = is_rate or size_unit in ("cells", "packets")
+        role = "count" if counted else named.role if named.role in SIZE_ROLES else "volume"
+        return Heading(role, None, size_unit, is_rate, named.is_meter)
 
     def words(self) -> tuple[Array, list[str]]:
         text = compute.utf8_trim_whitespace(self.text).fill_null("")
@@ -76,11 +161,14 @@ class TextColumn(Column):
         if self.holds == "dates":
             return parse_dates(self._cleaned(self.text), self._order, self.reject)
         self._plain, values, row = [], np.empty(len(self)), 0
-        for chunk in self.text.chunks:
+        for chunk in (self._quantities[0] if self.has_units else self.text).chunks:
             plain, numbers = self._parse(chunk, row)
             values[row : row + len(chunk)] = numbers.to_numpy(zero_copy_only=False)
             self._plain.append(plain)
             row += len(chunk)
+        if self.has_units and ((factors := self._quantities[1]) != 1).any():
+            self._plain = []  # so their digits are no longer the values'
+            return np.round(values * factors, 6 if factors.min() >= 1 else 15)
         return values
 
     def _parse(self, text: Any, first_row: int) -> tuple[Any, Any]:
@@ -120,7 +208,7 @@ class TextColumn(Column):
     def scaled(self, digits: int) -> Array | None:
         """The low 64 bits of each exact decimal are enough, because only differences are used."""
         sizes = np.abs(self.values)
-        if ((sizes > 0) & (sizes < 1e-20)).any():  # more places than Arrow's decimals can drop
+        if not self._plain or ((sizes > 0) & (sizes < 1e-20)).any():  # past Arrow's decimals
             return None
         exact, row = np.empty(len(self), np.int64), 0
         for chunk in filter(len, self._plain):

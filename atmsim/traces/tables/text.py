@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,20 +13,16 @@ from atmsim.files import decode
 from atmsim.traces.options import ReadOptions
 from atmsim.traces.tables.columns import Columns
 from atmsim.traces.tables.dialect import COMMENT, Dialect, sniff, split
+from atmsim.traces.tables.headings import cell_unit
 from atmsim.traces.tables.objects import check_shape
 from atmsim.traces.tables.strings import TextColumn
 
 _PIECE = 2**22
 _SNIFFED = 400  # lines, beyond any comments at the top
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces", "|": "bars"}
-# What tshark prints unless asked for fields: number, time, ends, protocol, length and a summary.
-_TSHARK = re.compile(
-    r"(?m)^ *(\d+) +(\S+(?: [\d:.,]+)?) +(\S+) +(?:→|->) (\S+) +(\S.*?) +(\d+)\b.*".encode()
-)
-_TSHARK_HEADINGS = ["No.", "Time", "Source", "Destination", "Protocol", "Length"]
 
 
-def _plain(data: bytes, name: str) -> bytes:
+def as_utf8(data: bytes, name: str) -> bytes:
     """UTF-8 with plain newlines."""
     if not data.isascii() or b"\0" in data[:100]:
         return decode(data, name).encode()
@@ -92,29 +87,40 @@ def _quotes_pair(piece: bytes) -> bool:
     return not re.search(rb'"[^"]*\n[-+\d][^"]*\n[-+\d]', re.sub(rb'"[^"\n]*"', b"", piece))
 
 
-def _join_dates(columns: list[TextColumn], options: ReadOptions) -> list[TextColumn]:
-    """A date with the time of day in the next column is one column."""
-    for index, (day, clock) in enumerate(pairwise(columns)):
-        both = day.holds == clock.holds == "dates"
-        if both and ":" not in str(day.text[0]) and re.match(r"\s*\d\d?:", str(clock.text[0])):
-            parts = [compute.utf8_trim_whitespace(column.text) for column in (day, clock)]
+def _goes_on(first: TextColumn, second: TextColumn) -> bool:
+    """Whether a column holds the time of day of the date before it, or the unit of the number."""
+    if first.holds == second.holds == "dates":
+        return ":" not in str(first.text[0]) and bool(re.match(r"\s*\d\d?:", str(second.text[0])))
+    if second.holds != "words" or not re.fullmatch("(?i)(units?)?", second.name):
+        return False
+    words = {word.strip() for word in second.text[:200].to_pylist()} - {""}
+    if first.holds == "dates":
+        return words <= {"AM", "PM", "am", "pm", "UTC", "GMT"}
+    spelt = any(len(word) > 1 or word == "s" for word in words)  # a letter may be any class
+    return first.holds == "numbers" and spelt and all(map(cell_unit, words))
+
+
+def _joined(columns: list[TextColumn], options: ReadOptions, mark: str | None) -> list[TextColumn]:
+    """The second of two such columns stays, empty, so that later ones keep their numbers."""
+    whole = 0
+    for index, column in enumerate(columns):
+        if index and _goes_on(columns[whole], column):
+            parts = [compute.utf8_trim_whitespace(it.text) for it in (columns[whole], column)]
             text = compute.binary_join_element_wise(*parts, " ")
-            columns[index : index + 2] = [TextColumn(c.name, text, options) for c in (day, clock)]
-            columns[index + 1].holds = "nothing"  # still there, so that later numbers stay right
-            break
+            columns[whole] = TextColumn(columns[whole].name, text, options, mark)
+            column.holds = "nothing"
+        else:
+            whole = index
     return columns
 
 
 def read_text(
     data: bytes,
     options: ReadOptions,
-    name: str,
     separator: str | None = None,
     row_word: str = "line",
 ) -> Columns:
-    data = _plain(data, name)
-    if summary := bool(_TSHARK.match(data[:1000])):
-        data, separator = _TSHARK.sub(rb"\1\t\2\t\3\t\4\t\5\t\6", data), "\t"
+    """`data` is UTF-8 with plain newlines."""
     head = _head(data)
     dialect = sniff([line.decode() for line in head], options, separator)
     check_shape(data.count(b"\n") - dialect.first, dialect.width)
@@ -129,7 +135,7 @@ def read_text(
         tables.append(table if used.all() else table.filter(used))
         filled.append(used)
     is_record = np.concatenate(filled)
-    headings = _TSHARK_HEADINGS if summary else dialect.headings
+    headings = dialect.headings
     columns = [
         TextColumn(headings[index] if index < len(headings) else "", text, options, dialect.mark)
         for index, text in enumerate(pa.concat_tables(tables).columns)
@@ -143,7 +149,7 @@ def read_text(
     if options.decimal == "comma" or (dialect.mark == "," and not options.decimal):
         form += " (decimal commas)"
     return Columns(
-        _join_dates(columns, options),
+        _joined(columns, options, dialect.mark),
         form,
         lambda row: f"{row_word} {dialect.first + 1 + np.flatnonzero(is_record)[row]:,}",
         titles=dialect.titles,

@@ -1,0 +1,1 @@
+"""Text that known programs write, each turned into columns with plain headings."""
