@@ -293,3 +293,22 @@ def test_no_column_of_numbers_is_dropped_without_a_word(heard, clock, columns, h
         found = heard("\n".join("|".join(map(str, row)) for row in rows), **options)
         for number in range(2, len(columns) + 2):
             assert f"column {number}" in found.trace.reading + found.said
+
+
+@pytest.mark.parametrize("heading", ["bytes,time_s\n", ""])
+def test_a_comma_before_a_number_with_a_unit_parts_two_columns(heard, heading):
+    rows = "".join(f"{64 + 100 * row},{row**2 / 1000:.6f} s\n" for row in range(12))
+    trace = heard(heading + rows, time_column="2", size_column="1").trace
+    assert (trace.sizes[-1], trace.duration) == (1164, 0.121)
+
+
+def test_calls_that_start_at_a_spreadsheets_day_numbers_get_a_warning(heard):
+    rows = "".join(f"{45292 + row**2 / 1440},60\n" for row in range(12))
+    assert "--time-unit d" in heard("start,duration (s)\n" + rows).said
+    found = heard("start,duration (s)\n" + rows, time_unit="d")
+    assert (found.trace.duration, found.said) == (pytest.approx(121 * 60), "")
+
+
+def test_an_empty_cell_among_compact_dates_is_named(heard):
+    with pytest.raises(InputError, match=r"line 2.*an empty cell is not a time"):
+        heard("timestamp,bytes\nNA,100\n20240101000003,649\n20240101000013,587\n")

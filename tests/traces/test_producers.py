@@ -295,3 +295,11 @@ def test_asterisk(heard):
     trace = heard(text := "".join(rows)).trace
     assert (trace.times.tolist(), trace.durations.tolist()) == ([0, 7], [50, 43])
     assert heard(text, flow="answered").trace.durations.tolist() == [43]
+
+
+@pytest.mark.parametrize("row", ["frame;{};{};{}", "frame\t{}\t{}\t{}", '"frame","{}","{}","{}"'])
+def test_ffprobes_csv_as_a_spreadsheet_saves_it(heard, row):
+    sizes = [9000, 700, 800, 3000, 650, 720]
+    lines = (row.format(f"{at * 0.04:.6f}", size, "IBBPBB"[at]) for at, size in enumerate(sizes))
+    trace = heard("\n".join(lines) + "\n").trace
+    assert (trace.sizes.tolist(), trace.step) == (sizes, 0.04)

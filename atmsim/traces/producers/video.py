@@ -9,6 +9,7 @@ from atmsim.errors import InputError, warn
 from atmsim.traces.options import ReadOptions
 from atmsim.traces.producers.lines import known_table
 from atmsim.traces.tables.columns import Columns
+from atmsim.traces.tables.dialect import split
 
 _VALUE = r"""["']?\s*[=:]\s*["']?"""
 WITH_KEYS = (
@@ -16,7 +17,8 @@ WITH_KEYS = (
     rf"(?:.*?\b(?:pkt_)?size{_VALUE}\d){{2}}"
 )
 WITHOUT_KEYS = (
-    r"\A(?:(frame|packet),[^=\n]*\d.*\n\s*(?:side_data.*\s*)*\1,|[-\d.,]+,(?:K_+,?$|I,side_data))"
+    r'\A(?:("?(?:frame|packet)"?[,;\t])[^=\n]*\d.*\n\s*(?:"?side_data.*\s*)*\1'
+    r"|[-\d.,]+,(?:K_+,?$|I,side_data))"
 )
 _TIMES = ("pts_time", "pkt_pts_time", "best_effort_timestamp_time", "dts_time", "pkt_dts_time")
 # In the order in which ffprobe prints them, so that one out of order opens the next record.
@@ -24,7 +26,7 @@ _KEYS = (
     "media_type", "codec_type", "stream_index", "pts_time", "pkt_pts_time", "dts_time",
     "pkt_dts_time", "best_effort_timestamp_time", "size", "pkt_size", "pict_type",
 )  # fmt: skip
-_PAIR = re.compile(rf"""\b({"|".join(_KEYS)}){_VALUE}([^\s|,"']*)""")
+_PAIR = re.compile(rf"""\b({"|".join(_KEYS)}){_VALUE}([^\s|,;"']*)""")
 _OTHER_SECTIONS = re.compile(r"""(?mi)^\s*[\["<]?(?:streams?|format)\b(?!_)""")
 
 
@@ -73,8 +75,10 @@ def ffprobe_keyed(data: bytes, options: ReadOptions, name: str) -> Columns:
 
 def ffprobe_csv(data: bytes, options: ReadOptions, name: str) -> Columns:
     """Its CSV has whichever columns were asked for, so only their values tell them apart."""
-    lines = (re.sub(",?side_data.*", "", line) for line in _text(data).split("\n"))
-    rows = [line.split(",") for line in lines if re.match(r"(frame|packet),|[-\d]", line)]
+    text = _text(data)
+    separator = next((it for it in ";\t" if it in text[:100]), ",")  # if a spreadsheet saved it
+    lines = (re.sub(f'{separator}?"?side_data.*', "", line) for line in text.split("\n"))
+    rows = [split(line, separator) for line in lines if re.match(r'"?(frame|packet)\b|[-\d]', line)]
     video = [row for row in rows if "video" in row[:2]] or rows
     _warn_of_others(len(rows) - len(video), name)
     values = [("", list(column)) for column in zip_longest(*video, fillvalue="")]

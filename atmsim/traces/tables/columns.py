@@ -163,11 +163,11 @@ class Columns:
 
 def from_stamps(column: Column) -> Column:
     """Numbers such as 20240131235959 as the dates that they spell, if they all do."""
-    values = column.values
-    if not re.fullmatch(
-        r"(19[89]|20\d)\d[01]\d[0-3]\d((\d\d){0,3}|\d{9})", f"{values[0] // 1:.0f}"
-    ):
+    empty = np.isnan(column.values)
+    first = column.values[empty.argmin()]
+    if not re.fullmatch(r"(19[89]|20\d)\d[01]\d[0-3]\d((\d\d){0,3}|\d{9})", f"{first // 1:.0f}"):
         return column
+    values = np.where(empty, first, column.values)
     digits, nanos = len(f"{values[0]:.0f}"), column.scaled(9)
     if not ((values > 1e7) & (values < 1e18)).all() or (digits != 14 and (values % 1).any()):
         return column
@@ -184,4 +184,4 @@ def from_stamps(column: Column) -> Column:
     if not (sound & (hour < 24) & (minute < 60) & (second <= 60)).all():
         return column
     clock = (3600 * hour + 60 * minute + second) * 10**9 + fraction
-    return Column(column.name, days + clock.astype("m8[ns]"))
+    return Column(column.name, np.where(empty, np.datetime64("NaT"), days + clock.astype("m8[ns]")))

@@ -13,7 +13,7 @@ from atmsim.traces.tables.columns import Columns
 from atmsim.traces.tables.counters import increments
 from atmsim.traces.tables.grid import NO_STEP, grid_of
 from atmsim.traces.tables.layout import Layout
-from atmsim.traces.tables.measures import size_unit, time_unit, unit_doubts
+from atmsim.traces.tables.measures import may_be_days, size_unit, time_unit, unit_doubts
 from atmsim.traces.tables.patterns import is_polled, usual_step
 from atmsim.traces.trace import Trace
 from atmsim.units import show_time
@@ -73,11 +73,11 @@ def _timed(
     time, column, running = layout.time, layout.size, layout.kind == "totals"
     assert time is not None
     assert column is not None
-    time_name, timing = time_unit(table, time, options, name)
     stated = time.holds == "dates" or options.time_unit or time.heading.time_unit
-    clock = time.clock(time_name)
-    if not (stated or options.step) and 25_000 < time.values.min() <= time.values.max() < 60_000:
+    if not (stated or options.step) and may_be_days(time):
         raise InputError(f"{time} may hold a spreadsheet's day numbers. Give --time-unit d or s.")
+    time_name, timing = time_unit(table, time, options, name)
+    clock = time.clock(time_name)
     ticks, rows = in_order(name, clock.ticks, np.arange(len(time)))
     slots, step, off = grid_of(ticks, clock.per_second)
     gaps, values = np.diff(ticks) / clock.per_second, column.values[rows].astype(float)

@@ -59,12 +59,23 @@ def _separator(lines: list[str], options: ReadOptions) -> str:
     ):
         if all(len(row) == 1 for row in spaced):
             return _comma_or_none(lines, sample, options)
-        if not any(holds(split(line, ",")[0]) == "dates" for line in sample) and splits(" "):
+        if splits(" ") and not _commas_part_values(lines, sample):
             return " "
     if splits(",") and not (options.decimal == "comma" and '"' not in sample[-1]):
         return ","
     whole = 2 * sum(holds(line.strip(' "')) == "dates" for line in sample) > len(sample)
     return " " if splits(" ") and not whole else NO_SEPARATOR
+
+
+def _commas_part_values(lines: list[str], sample: list[str]) -> bool:
+    """Whether the spaces lie inside values: in a date, or between a number and its unit."""
+    rows = [split(line, ",") for line in sample]
+    if any(holds(row[0]) == "dates" for row in rows):
+        return True
+    if any(holds(field) == "words" for row in rows for field in row):
+        return False
+    above = next((line for line in reversed(lines) if not _is_data(split(line, ","))), "")
+    return len(split(above, ",")) == len(rows[-1]) or any("." in line for line in sample)
 
 
 def _comma_or_none(lines: list[str], sample: list[str], options: ReadOptions) -> str:

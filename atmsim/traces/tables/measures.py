@@ -30,12 +30,22 @@ def time_unit(table: Columns, column: Column, options: ReadOptions, name: str) -
             f"{name}: the text at the top mentions {quote(said[0])}, but {column} was read as "
             "seconds; --time-unit settles this."
         )
+    elif may_be_days(column) and not (options.step or table.is_known):
+        warn(
+            f"{name}: {column} may hold a spreadsheet's day numbers, but was read as seconds; "
+            "--time-unit d or s settles this."
+        )
     elif _may_count_ticks(column) and not (options.step or table.is_known):
         warn(
             f"{name}: {column} holds whole numbers with no unit, which were read as seconds; "
             "--time-unit settles this."
         )
     return "s", f"in {column}, taken as seconds"
+
+
+def may_be_days(column: Column) -> bool:
+    """Spreadsheets keep a date as the days since 1900. These are the years 1968 to 2064."""
+    return bool(25_000 < column.values.min() <= column.values.max() < 60_000)
 
 
 def _may_count_ticks(column: Column) -> bool:
