@@ -142,6 +142,17 @@ def test_measured_admission_holds_the_load_near_its_limit_whatever_is_declared()
     assert run.timeline.offered_rate.max() < 0.7 * LINK
 
 
+@pytest.mark.parametrize(("in_use", "admitted"), [(815, True), (817, False)])
+def test_measured_admission_leaves_room_for_the_newcomers_peak(in_use, admitted):
+    calls = {"c": {"arrivals": 1, "holding": 1, "source": "s", "contract": VBR}}
+    network = build_network(
+        calls_on_link("1000 cell/s", calls, sources={"s": TALK}, policy="measured")
+    )
+    (load,) = first_loads(network)
+    load.measured_rate = in_use  # with a peak of 84, against nine tenths of the link
+    assert network.admission.make_policy()(load) == admitted
+
+
 def test_measured_admission_does_not_depend_on_the_length_of_trains():
     calls = {"c": {"arrivals": 10, "holding": 5, "source": "s"}}
     scenario = calls_on_link(

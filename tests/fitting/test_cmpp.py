@@ -51,6 +51,14 @@ def test_a_negative_power_falls_back_to_non_negative_least_squares():
     assert modes.misfit < 0.03
 
 
+def test_the_fall_back_may_use_exponents_between_those_found():
+    covariances = count_covariances([-0.2], [3.0], 100)
+    modes = prony._with_powers(covariances, np.array([-0.1, -0.3, -0.9], complex))
+    assert modes.expanded
+    assert modes.eigenvalues == pytest.approx([-0.2])
+    assert modes.powers == pytest.approx([3], rel=1e-3)
+
+
 @pytest.mark.parametrize("states", [100, 31])
 @pytest.mark.parametrize("eigenvalues", [[-0.01, -0.5], [-0.02 + 0.05j, -0.1]])
 def test_the_circulant_has_the_covariance_asked_for(states, eigenvalues):

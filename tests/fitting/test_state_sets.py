@@ -29,6 +29,14 @@ def test_a_window_joins_the_first_set_within_two_rates():
     assert state_sets.group(dominant, dominant, np.zeros(4), 2).tolist() == [0, 1, 0, 1]
 
 
+@pytest.mark.parametrize(("other", "sets"), [([100, 100], 1), ([100, 196], 2)])
+def test_windows_share_a_set_if_two_dominant_rates_differ_but_not_if_three_do(other, sets):
+    """The first window's only dominant rate is 400. The 20 bins at 900 are never dominant."""
+    windows = [[400] * 80 + [900] * 20, [other[0]] * 40 + [other[1]] * 40 + [900] * 20]
+    found = state_sets.fit(Trace.from_counts(np.concatenate(windows), 1.0), window=100)
+    assert found.settings["sets"] == sets
+
+
 def test_levels_that_share_rates_keep_their_length():
     random, bins = np.random.default_rng(1), 500
     busy = np.repeat(np.arange(40) % 2, bins)

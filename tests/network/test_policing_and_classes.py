@@ -153,6 +153,15 @@ def test_discarding_by_packets_saves_goodput():
     assert 2 * plain < partial < early == pytest.approx(4528.3, rel=0.01)
 
 
+def test_early_discard_refuses_packets_from_three_quarters_of_the_queue():
+    """Packets of one cell fill the queue to the threshold, and no further."""
+    scenario = one_link(
+        atmsim.CBR(rate=2000), rate="1000 cell/s", buffer=200, duration=1,
+        link={"packet_discard": "early"}, connection={"packet": 40},
+    )  # fmt: skip
+    assert first_rows(scenario)[0].max_queue == 150
+
+
 def test_the_packets_of_a_trace_arrive_whole_on_a_link_without_loss():
     results = atmsim.run(
         one_link(atmsim.Replay(file=SCENARIOS / "lan_sample.csv"), rate="OC-12", buffer=5)
