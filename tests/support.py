@@ -6,12 +6,15 @@ from pathlib import Path
 import numpy as np
 
 import atmsim
-from atmsim.sources.emitter import Emitter
 
 ROOT = Path(__file__).parents[1]
 SCENARIOS = ROOT / "scenarios"
 VOICE = atmsim.IPP(mean_on="350 ms", mean_off="650 ms", mean_gap="12 ms")
 MMPP_A = atmsim.MMPP(generator=[[-12, 12], [5, -5]], rates=[5000, 800])
+ERLANG = atmsim.MAP(
+    d0=[[-3, 3, 0], [0, -3, 3], [0, 0, -3]], d1=[[0] * 3, [0] * 3, [3, 0, 0]], rate=800
+)
+CLUSTERS = atmsim.MAP(d0=[[-45, 5], [100, -2100]], d1=[[10, 30], [400, 1600]])
 
 
 def one_link(source, *, rate, buffer, count=1, link=None, connection=None, **run):
@@ -50,7 +53,7 @@ def assert_mean(samples, expected, errors=4):
 
 def counts_of_copies(source, seconds, copies=40_000):
     """The cells that each of many copies sends in its first seconds."""
-    emitter = Emitter(source.engine(10**9))
+    emitter = source.emitter(10**9)
     emitter.add([1], np.arange(copies))
     _, labels = emitter.emit(round(seconds * 1e9))
     return np.bincount(labels >> 1, minlength=copies)

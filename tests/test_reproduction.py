@@ -60,9 +60,11 @@ def test_a_reason_is_given_only_for_a_failure(tmp_path):
     section = page.Section("paper", "A paper", tmp_path, None)
     section.claims(
         Claim("first", "1", Band(1, 1), {"": Estimate.exact(1)}, why="Unwanted."),
-        Claim("second", "1", Band(1, 1), {"": Estimate.exact(2)}, why="A misprint."),
+        Claim("second", "1", Band(1, 1), {"": Estimate.exact(2)}, why=claims.PAPER + "A misprint."),
     )
-    assert "**2.** A misprint." in section.markdown() and "Unwanted" not in section.markdown()
+    text = page.write_page(tmp_path, {"a": section.markdown()}, {"a": "A | It"}).read_text("utf-8")
+    assert "**2.** The paper is in error. A misprint." in text and "Unwanted" not in text
+    assert "| A | It | 1 |  | 2: the paper is in error. |" in text
 
 
 def test_missing_data_is_named(tmp_path, capsys):
@@ -72,8 +74,8 @@ def test_missing_data_is_named(tmp_path, capsys):
 
 
 def test_papers_that_are_not_rerun_keep_their_sections(tmp_path):
-    page.write_page(tmp_path, {"b": "## Old b", "a": "## Old a"}, ["a", "b"])
-    text = page.write_page(tmp_path, {"a": "## New a"}, ["a", "b"]).read_text("utf-8")
+    page.write_page(tmp_path, {"b": "## Old b", "a": "## Old a"}, {"a": "A", "b": "B"})
+    text = page.write_page(tmp_path, {"a": "## New a"}, {"a": "A", "b": "B"}).read_text("utf-8")
     assert text.index("New a") < text.index("Old b") and "Old a" not in text
 
 

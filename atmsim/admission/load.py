@@ -10,6 +10,7 @@ from atmsim.admission.contracts import CategoryName, Contract
 from atmsim.errors import InputError
 from atmsim.sources.base import Source
 from atmsim.sources.envelope import Envelope
+from atmsim.sources.grouped import as_sent
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,7 @@ class Demand:
     @cached_property
     def peak_rate(self) -> float:
         """The contract's PCR, or else the source's own."""
-        return (self.contract and self.contract.pcr) or self._own().peak_rate
+        return (self.contract and self.contract.pcr) or as_sent(self._own()).peak_rate
 
     @cached_property
     def mean_rate(self) -> float:

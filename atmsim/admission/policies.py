@@ -18,6 +18,7 @@ from atmsim.queueing.chernoff import as_modelled, at_worst_span
 from atmsim.queueing.overflow import Feed, Stream, most_work
 from atmsim.schema import Count, Number, PositiveTime, Table
 from atmsim.sources.envelope import Envelope
+from atmsim.sources.grouped import as_sent
 
 Policy = Callable[[Load], bool]
 _ROUNDING = 1 + 1e-9  # so that thirty calls of a thirtieth fit
@@ -57,7 +58,8 @@ class Admission(Table):
 
     def envelope(self, demand: Demand) -> Envelope:
         """The source's own model if it has one, and otherwise, or if asked, the contract's."""
-        by_model = demand.source.envelope if demand.source and self.basis == "model" else None
+        source = demand.source if self.basis == "model" else None
+        by_model = as_sent(source).envelope if source else None
         if found := by_model or demand.by_contract:
             return found
         cure = "Give a contract" + (", or fit a model." if self.basis == "model" else ".")

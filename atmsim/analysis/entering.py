@@ -5,10 +5,12 @@ import math
 from typing import NamedTuple
 
 from atmsim.network.blueprint import Flow
-from atmsim.queueing.counts import Counts, counts_of, held_to, of_envelope
+from atmsim.queueing.counts import Counts, held_to, of_envelope
 from atmsim.queueing.grid import TILTS, rows_of
 from atmsim.queueing.overflow import Feed, Stream, conforms, finding_more, lost_in_blocks
+from atmsim.queueing.packet_counts import sent_counts
 from atmsim.sources.envelope import Bucket, Envelope
+from atmsim.sources.grouped import ungrouped
 from atmsim.sources.three_level import ThreeLevel
 
 
@@ -24,8 +26,9 @@ class Entering(NamedTuple):
 
 def entering(flow: Flow) -> Entering:
     source, entry, contract = flow.source, flow.entry, flow.demand.contract
-    counts, least = counts_of(source), source.mean_rate
+    counts, least = sent_counts(source), source.mean_rate
     mean = counts.mean_rate if counts else least
+    source = ungrouped(source)
     if isinstance(source, ThreeLevel) and source.min_gap and source.fifo is not None:
         # The source's mean counts the events that its own FIFO drops.
         fifo = (Bucket(1 / source.min_gap, source.fifo + 1),)

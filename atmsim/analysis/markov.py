@@ -23,16 +23,17 @@ def solve(question: Question) -> Solution | Declined:
     operations, memory = mmpp_queue.cost(states, cells / port.rate, events / port.rate, port.buffer)
     if operations > _MOST_OPERATIONS or memory > _MOST_BYTES or question.excess > 0.99:
         return Declined()
-    generator, rates = superposition.superpose(copies)
-    queue = mmpp_queue.solve_queue(generator, rates.sum(axis=0), port.rate, port.buffer)
-    # A source's cells are Poisson within a phase, so they see the buffer as time does.
+    d0, d1, rates = superposition.superpose(copies)
+    queue = mmpp_queue.solve_queue(d0, d1, port.rate, port.buffer)
+    # A source's cells come at a constant rate within a phase, so see the buffer as time does.
     lost = dict(zip(counts, rates @ queue.full_shares, strict=True))
     own = {
         source: Share.exact(float(lost[source] / (n * source.mean_rate))) for source, n in copies
     }
     wait = int(min(question.longest_wait * port.rate, port.buffer - 1))  # in cell times
     late = float(queue.arrival_shares[wait + 1 :].sum())
-    note = f"MMPP/D/1/K of {states} state{'s' * (states > 1)}"
+    kind = "MAP" if any(source.envelope.d1 is not None for source in counts) else "MMPP"
+    note = f"{kind}/D/1/K of {states} state{'s' * (states > 1)}"
     return Solution(
         Share.exact(float(queue.loss)),
         note + "; the loss is under 1e-140" * int(queue.loss < 1e-140),

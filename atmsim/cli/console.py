@@ -38,12 +38,10 @@ def working(activity: str) -> Iterator[Callable[[float], None]]:
         def on_end(self, _: Any) -> None:
             """The notice needs no ending."""
 
-    bar = Progress(
-        console=Console(stderr=True),
-        transient=True,
-        redirect_stdout=False,
-        disable=not sys.stderr.isatty(),
-    )
-    with event.install_listener("numba:compile", Notice()), bar:
-        task = bar.add_task(activity, total=None)
-        yield lambda share: bar.update(task, completed=share, total=1)
+    with event.install_listener("numba:compile", Notice()):
+        if not sys.stderr.isatty():  # even a disabled bar prints a line in older versions
+            yield lambda share: None
+            return
+        with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+            task = bar.add_task(activity, total=None)
+            yield lambda share: bar.update(task, completed=share, total=1)

@@ -50,12 +50,20 @@ def describe(
         list[str] | None,
         Option(metavar="TIME", help="A three-level source's burst rate over this window."),
     ] = None,
+    matrices: Annotated[
+        Path | None, Option(metavar="FILE", help="Write a Markov model's D0 and D1: .mat or .npz.")
+    ] = None,
+    force: Force = False,
     as_json: Json = False,
 ) -> None:
     """Show statistics: measured for a trace, analytic for a source."""
     with working("Describing"):
-        results = atmsim.describe(subject, window=window or (), **reading)
+        results = atmsim.describe(
+            subject, window=window or (), matrices=matrices, force=force, **reading
+        )
     show(results, as_json)
+    if matrices:
+        say(f"Wrote {matrices}.")
 
 
 @with_reading_options
@@ -79,6 +87,9 @@ def fit(
     delay_tolerance: Annotated[float | None, Option(help="lambda-plus: default 0.1.")] = None,
     tolerance: Annotated[str | None, Option(metavar="TIME", help="On-off: jitter allowed.")] = None,
     gap: Annotated[str | None, Option(metavar="TIME", help="On-off: a known spacing.")] = None,
+    no_packets: Annotated[
+        bool, Option("--no-packets", help="auto: a plain MMPP, which can be solved exactly.")
+    ] = False,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
@@ -90,7 +101,7 @@ def fit(
             trace, method, out=out, compare=compare, report=report, force=force, progress=progress,
             bin=bin, states=states, exponentials=exponentials, width=width, window=window,
             dominance=dominance, delay_tolerance=delay_tolerance, tolerance=tolerance, gap=gap,
-            **reading,
+            packets=False if no_packets else None, **reading,
         )  # fmt: skip
     show(results, as_json)
     for path in filter(None, (out, report)):

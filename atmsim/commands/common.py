@@ -15,6 +15,7 @@ from atmsim.report.results import Draw, Results
 from atmsim.scenario.scenario import Scenario
 from atmsim.sources.base import Source
 from atmsim.sources.catalogue import load_model, make_source
+from atmsim.sources.map_files import holds_map
 
 Arguments = ParamSpec("Arguments")
 ScenarioLike = Scenario | PathLike | Mapping[str, Any]
@@ -23,9 +24,9 @@ _SOURCE = re.compile(r"(.*?\.toml)(?::(.+))?", re.I | re.S)
 
 
 def names_source(subject: Any) -> bool:
-    """Whether this is a source, its table, `model.toml` or `scenario.toml:name`."""
+    """Whether this is a source, its table, `model.toml`, `scenario.toml:name` or a MAP."""
     if isinstance(subject, str | os.PathLike):
-        return bool(_SOURCE.fullmatch(os.fspath(subject)))
+        return bool(_SOURCE.fullmatch(os.fspath(subject))) or holds_map(Path(subject))
     return isinstance(subject, Source | Mapping)
 
 
@@ -34,7 +35,8 @@ def as_source(subject: Any) -> Source:
         return make_source(subject)
     found = _SOURCE.fullmatch(os.fspath(subject))
     if not found:
-        return make_source({"model": "trace", "file": subject})
+        model = "map" if holds_map(Path(subject)) else "trace"
+        return make_source({"model": model, "file": subject})
     path, name = found.groups()
     if name is None:
         return load_model(path)

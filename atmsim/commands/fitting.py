@@ -13,11 +13,14 @@ from atmsim.errors import InputError, located
 from atmsim.execution.findings import Findings, Rows
 from atmsim.execution.workers import no_progress
 from atmsim.files import PathLike
-from atmsim.fitting.base import Fit, NotApplicable
+from atmsim.fitting import auto
+from atmsim.fitting.base import UNSUITED, Fit, NotApplicable
+from atmsim.fitting.copies import copies_rows
 from atmsim.fitting.evidence import Yardstick, scores
 from atmsim.fitting.methods import METHODS, FitOptions
 from atmsim.fitting.model_file import MODEL, trace_record, warn_if_of_another, write_model
 from atmsim.fitting.sampling import samples_like
+from atmsim.fitting.verdict import verdict
 from atmsim.kernels import Array
 from atmsim.network.simulation import Progress
 from atmsim.outputs import check_output, same_file
@@ -86,19 +89,27 @@ def fit(
     with located(file=measured.name):
         tried = _try(method, yardstick, chosen, evidence=evidence)
     capacities, cautions = _evidence(tried, yardstick) if evidence else ([], [])
+    copies = copies_rows(measured, tried.fit.source) if capacities else []
+    unseen = yardstick.unseen_error(partial(_refit, method, chosen)) if evidence else math.nan
     trust = {
+        "verdict": verdict(capacities, copies, unseen) if evidence else "The model is unchecked.",
         "model_mean_rate": tried.fit.source.mean_rate,
         **scores(tried.errors),
+        "unseen_capacity_error": unseen,
         "halves_capacity_error": yardstick.halves_difference() if evidence else math.nan,
         "lowest_supported_clr": measured.lowest_loss,
     }
+    unsuited = [note for note in tried.fit.notes if note.startswith(UNSUITED)]
     findings = Findings(
         {"name": measured.name, **measured.summary(), **tried.facts(), **trust},
-        {"capacity": capacities, "estimates": tried.fit.estimates},
-        [*trace_cautions(measured), *cautions],
+        {"copies": copies, "capacity": capacities, "estimates": tried.fit.estimates},
+        [*trace_cautions(measured), *unsuited, *cautions],
         source=tried.fit.source,
     )
-    findings.facts |= {"settings": tried.fit.settings, "notes": tried.fit.notes}
+    findings.facts |= {
+        "settings": tried.fit.settings,
+        "notes": [it for it in tried.fit.notes if it not in unsuited],
+    }
     if compare:
         findings.tables["comparison"] = _ranking(tried, yardstick, chosen, progress)
     record = {"method": method, "version": __version__, **trust, "notes": tried.fit.notes}
@@ -108,6 +119,7 @@ def fit(
     }
     kept = ("buffer", "target_clr", "capacity_error", "copies_capacity_error")
     record["capacity"] = [{key: round(float(row[key]), 4) for key in kept} for row in capacities]
+    record["copies"] = copies
     tried.fit.source.remember_fit(record)
     if out is not None:
         write_model(out, tried.fit.source, record)
@@ -124,6 +136,12 @@ def _try(
 ) -> _Tried:
     found = METHODS[method](yardstick.trace, **options.taken_by(method))
     return _Tried(method, found, yardstick.errors(found.source) if evidence else np.empty(0))
+
+
+def _refit(method: str, options: FitOptions, part: Trace) -> Source:
+    """`auto` is given less effort, as the halves of a trace differ by far more than that costs."""
+    how = partial(auto.fit_with, auto.QUICK) if method == "auto" else METHODS[method]
+    return how(part, **options.taken_by(method)).source
 
 
 def _evidence(tried: _Tried, yardstick: Yardstick) -> tuple[Rows, list[str]]:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from atmsim.fitting.evidence import (
     Yardstick,
     standard_buffers,
 )
+from atmsim.fitting.packets import packet_factors, packets_like
 from atmsim.fitting.sampling import cells_of, is_fluid
-from atmsim.fitting.tuning import Aim, Tuned, ladder
+from atmsim.fitting.sharing import Sharing
+from atmsim.fitting.tuning import Aim, Tuned, ladder, retuned
 from atmsim.kernels import Array
 from atmsim.queueing.replayed import capacity
 from atmsim.sources import chains
@@ -23,6 +26,7 @@ from atmsim.sources.base import Source
 from atmsim.sources.cbr import CBR
 from atmsim.sources.markov import MMPP, Poisson
 from atmsim.sources.onoff import OnOff
+from atmsim.sources.packets import Packets
 from atmsim.traces.statistics import dispersion
 from atmsim.traces.trace import Trace
 
@@ -42,14 +46,29 @@ _REPLICAS = 10
 _POOR = 0.2  # a capacity error at which a simple model may do better
 
 
-def fit(trace: Trace) -> Fit:
+class Effort(NamedTuple):
+    sizes: tuple[int, ...]  # of the chains that are tried
+    tries: int  # at each size
+    corrections: int  # for what packets change
+    many: bool  # whether to tune for many copies too
+
+
+FULL, QUICK = Effort((2, 3, 4, 6, 8, 11, 14), 4, 3, True), Effort((2, 4, 7), 2, 1, False)
+
+
+def fit(trace: Trace, *, packets: bool = True) -> Fit:
     """A source with the trace's mean rate, and its need of capacity at every buffer and loss.
 
     A simple model is returned if the trace could well have come from it. Otherwise reversible
-    MMPPs of growing size are tuned to the trace's capacities and, lightly, to its dispersion, and
-    the smallest that does about as well as any is kept. Its states are a means to that end and
-    need not be seen in the traffic. Below the trace's lowest loss it is an extrapolation.
+    MMPPs of growing size are tuned to the capacities of one copy of the trace, to the numbers of
+    copies that share a link and, lightly, to its dispersion. The smallest that does about as well
+    as any is kept, with the trace's `packets`. Its states are a means to that end and need not be
+    seen in the traffic. Below the trace's lowest loss, one copy of it is an extrapolation.
     """
+    return fit_with(FULL, trace, packets=packets)
+
+
+def fit_with(effort: Effort, trace: Trace, *, packets: bool = True) -> Fit:
     if trace.cells < _FEWEST_CELLS or not (trace.duration or trace.step):
         raise NotApplicable(
             f"{trace.cells} cells in {trace.duration:g} s say too little of a queue. Bring "
@@ -65,10 +84,14 @@ def fit(trace: Trace) -> Fit:
         if tested and _could_have_made(simple.source, tested):
             note = "The trace is as this simple model would make it, so no larger one was tried."
             return Fit(simple.source, simple.settings, [note, *simple.notes], simple.estimates)
-    aim = _aim(trace)
-    tuned = list(ladder(aim))
-    least = min(rung.cost for rung in tuned)
-    chosen = next(rung for rung in tuned if rung.cost <= 1.05 * least + 3e-5 * len(aim.buffers))
+    grouping = packets_like(trace) if packets else None
+    aim = _aim(trace, grouping)._replace(
+        sharing=Sharing.of(trace, grouping) if effort.many else None
+    )
+    if grouping:
+        return _with_packets(trace, aim, grouping, effort)
+    tuned = list(ladder(aim, effort.sizes, effort.tries))
+    chosen = _smallest_good(tuned, aim)
     if tested and _could_have_made(_as_source(tuned[0], trace), tested):
         chosen = tuned[0]
     if np.abs(chosen.errors[aim.weights == aim.weights.max()]).max() > _POOR and simple_models:
@@ -79,12 +102,52 @@ def fit(trace: Trace) -> Fit:
         )
         if best is not simple_models[-1]:
             return best
-    settings = {
+    return _result(_as_source(chosen, trace), aim, chosen.errors)
+
+
+def _smallest_good(tuned: list[Tuned], aim: Aim) -> Tuned:
+    least = min(rung.cost for rung in tuned)
+    return next(rung for rung in tuned if rung.cost <= 1.05 * least + 3e-5 * len(aim.buffers))
+
+
+def _result(source: MMPP, aim: Aim, errors: Array) -> Fit:
+    settings: dict[str, float] = {
         "least_buffer": int(aim.buffers.min()),
         "largest_buffer": int(aim.buffers.max()),
         "least_target_clr": float(aim.targets.min()),
     }
-    return Fit(_as_source(chosen, trace), settings, list(_weak_spots(aim, chosen)))
+    if packets := source.packets:
+        settings |= packets.summary()
+    return Fit(source, settings, list(_weak_spots(aim, errors)))
+
+
+def _with_packets(trace: Trace, aim: Aim, packets: Packets, effort: Effort) -> Fit:
+    """The tuning sees only the chain's own cells. So what packets change is measured on a sample of
+    each model, and taken out of the aim for the next.
+    """
+
+    small = aim.buffers <= 50 * (packets.longest if packets.sizes else trace.cells / trace.records)
+    logs: list[Array] = []
+
+    def corrected(tuned: Tuned) -> Aim:
+        source = _as_source(tuned, trace, packets)
+        logs.append(np.zeros(len(small)))
+        if small.any():
+            factors = packet_factors(source, aim.buffers[small], aim.targets[small], [len(logs)])
+            logs[-1][small] = np.log(factors)
+        # Later models are much alike, so their samples are pooled.
+        needed = aim.capacities / np.exp(np.mean(logs[1:] or logs, axis=0))
+        return aim._replace(capacities=np.maximum(needed, 1.001 - aim.targets))
+
+    roomy = aim.buffers > 3 * packets.longest if packets.sizes else True
+    now = aim._replace(weights=aim.weights * np.where(roomy, 1, 0.05))
+    *_, tuned = ladder(now, effort.sizes[: len(effort.sizes) // 2], effort.tries)
+    tuned = retuned(now := corrected(tuned), tuned.chain, 20)
+    larger = ladder(now, effort.sizes[len(effort.sizes) // 2 :], effort.tries, tuned)
+    tuned = _smallest_good([tuned, *larger], aim)
+    for _ in range(effort.corrections):
+        tuned = retuned(corrected(tuned), tuned.chain, 25)
+    return _result(_as_source(tuned, trace, packets), aim, tuned.errors)
 
 
 def _simple_models(trace: Trace) -> Iterator[Fit]:
@@ -129,7 +192,7 @@ def _could_have_made(source: Source, trace: Trace) -> bool:
     return bool(np.mean(scores**2) < 3 and np.abs(scores).max() < 4.5)
 
 
-def _aim(trace: Trace) -> Aim:
+def _aim(trace: Trace, packets: Packets | None) -> Aim:
     standard = standard_buffers(trace)
     if is_fluid(trace):
         sizes = [1_000, *(standard[-1] * 10.0 ** (np.arange(-6, 3) / 2) if standard else [])]
@@ -140,6 +203,10 @@ def _aim(trace: Trace) -> Aim:
         # Real ports lie between these; outside, a miss must not cost accuracy within.
         weight = min((size / BUFFERS[0]) ** 3, (3 * BUFFERS[-1] / size) ** 0.3, 1)
         weight = 1 if is_fluid(trace) else weight
+        if packets and size not in standard:  # each point costs time to correct for packets
+            weight /= 2
+            if size < 60:
+                continue
         points += [
             (size, target, weight * more)
             for target, more in _TARGET_WEIGHTS.items()
@@ -166,22 +233,26 @@ def _aim(trace: Trace) -> Aim:
         indices[coarse],
         trace.cells,
         fastest=trace.records / trace.cells if is_fluid(trace) else 10 * needed[met].max(),
+        highest_rate=packets.lasting_rate / trace.mean_rate
+        if packets and packets.sizes
+        else np.inf,
     )
 
 
-def _as_source(tuned: Tuned, trace: Trace) -> MMPP:
+def _as_source(tuned: Tuned, trace: Trace, packets: Packets | None = None) -> MMPP:
     order = np.argsort(tuned.chain.rates)
     rounded = np.vectorize(lambda value, digits: float(f"{value:.{digits}g}"))
     flows = rounded(tuned.chain.generator[np.ix_(order, order)] * trace.mean_rate, 5)
-    return MMPP(
-        generator=rounded(chains.as_generator(flows), 10).tolist(),
-        rates=rounded(tuned.chain.rates[order] * trace.mean_rate, 6).tolist(),
-    )
+    rates = rounded(tuned.chain.rates[order] * trace.mean_rate, 6)
+    if packets and packets.spacing * rates[-1] > 1:  # by a hair; then no long queue can form
+        packets = packets.model_copy(update={"spacing": float(rounded(0.9999 / rates[-1], 5))})
+    generator = rounded(chains.as_generator(flows), 10)
+    return MMPP(generator=generator, rates=rates, **({"packets": packets} if packets else {}))
 
 
-def _weak_spots(aim: Aim, tuned: Tuned) -> Iterator[str]:
+def _weak_spots(aim: Aim, log_errors: Array) -> Iterator[str]:
     """What the standard grid does not show."""
-    errors = np.expm1(tuned.errors)
+    errors = np.expm1(log_errors)
     small = aim.buffers < BUFFERS[0]
     if (least := errors[small].min(initial=0)) < -0.12:
         yield f"At buffers under {BUFFERS[0]} cells the model needs up to {-least:.0%} too little."

@@ -6,6 +6,8 @@ from typing import Any
 from atmsim.errors import InputError
 from atmsim.sources.base import Source
 
+UNSUITED = "The method does not suit"  # a note that opens so is given as a warning
+
 
 class NotApplicable(InputError):
     """A method cannot model this trace. The message says why, and names a method that suits."""

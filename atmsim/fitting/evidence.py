@@ -2,14 +2,17 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from atmsim.fitting.sampling import copies_of, is_fluid, samples_like
+from atmsim.errors import InputError
+from atmsim.fitting.packets import packet_factors
+from atmsim.fitting.sampling import copies_of, is_fluid, samples_like, stretches_of
+from atmsim.fitting.verdict import OPTIMISTIC, PESSIMISTIC
 from atmsim.kernels import Array
 from atmsim.queueing import superposition
 from atmsim.queueing.mmpp_queue import cost, least_capacity
@@ -25,7 +28,6 @@ TRACE_TO_BUFFER = 30  # a larger buffer would hold much of the whole trace
 _CHEAP = 3e9  # operations, for one solution at the largest buffer
 COPIES = 20
 _CELLS_OF_COPIES = 3_000_000
-_OPTIMISTIC, _PESSIMISTIC = -0.1, 0.25
 
 
 def standard_buffers(trace: Trace) -> list[float]:
@@ -43,11 +45,16 @@ class Yardstick:
     """What a trace needs at each point of the standard grid."""
 
     trace: Trace
+    whole: Trace | None = None  # of which it is a part, and whose grid it then takes
 
     @cached_property
     def points(self) -> tuple[Array, Array, Array]:
         """Buffers, targets and capacities. Points that no link rate can meet are left out."""
-        grid = [(size, target) for size in standard_buffers(self.trace) for target in TARGETS]
+        grid = [
+            (size, target)
+            for size in standard_buffers(self.whole or self.trace)
+            for target in TARGETS
+        ]
         buffers, targets = np.array(grid).reshape(-1, 2).T
         needed = capacity(self.trace, buffers, targets) if grid else buffers
         met = np.isfinite(needed)
@@ -56,9 +63,13 @@ class Yardstick:
     def errors(self, source: Source) -> Array:
         """Capacity error: what a model needs over what the trace does, less one.
 
-        A small Markov model is solved exactly, which spares the noise of a sample.
+        A small Markov model is solved exactly, which spares the noise of a sample. What packets
+        change is measured on the same cells with and without them, which spares most of it.
         """
-        buffers, _, needed = self.points
+        buffers, targets, needed = self.points
+        if source.packets and len(needed):
+            factors = packet_factors(source, buffers, targets, range(100, 103))
+            return (1 + self.errors(source.model_copy(update={"packets": None}))) * factors - 1
         if isinstance(source, MarkovSource) and len(needed):
             states, cells, events = superposition.size([(source, 1)])
             slowest = needed.min()
@@ -105,6 +116,24 @@ class Yardstick:
         both = np.isfinite(first + second)
         return float(np.abs(second[both] / first[both] - 1).mean()) if both.any() else math.nan
 
+    def unseen_error(self, fit: Callable[[Trace], Source]) -> float:
+        """The mean absolute capacity error, on the second half, of a model fitted to the first."""
+        if not len(self.points[0]) or not (halves := self.trace.halves()):
+            return math.nan
+        try:
+            source = fit(halves[0])
+        except InputError:
+            return math.nan
+        buffers, targets, needed = Yardstick(halves[1], self.trace).points
+        if not len(needed):
+            return math.nan
+        own = source.model_copy(update={"packets": None})
+        fluid = is_fluid(self.trace)
+        sample = next(samples_like(own, self.trace)) if fluid else stretches_of(own, 200)
+        sample = source.packets.applied_to(sample) if source.packets else sample
+        found = capacity(sample, buffers, targets) * source.mean_rate / sample.mean_rate
+        return float(np.abs(found / needed - 1).mean())
+
     def rows(self, errors: Array, of_copies: Array) -> list[dict[str, Any]]:
         return [
             {
@@ -127,18 +156,18 @@ class Yardstick:
         if not len(errors):
             yield "The trace is too short to check the model against. Do not size a link from it."
             return
-        if errors.min() < _OPTIMISTIC or errors.mean() < _OPTIMISTIC / 2:
+        if errors.min() < OPTIMISTIC or errors.mean() < OPTIMISTIC / 2:
             yield (
                 f"The model is optimistic: a link sized from it is up to {-errors.min():.0%} too "
                 f"small {at(errors.argmin())}, and would lose more than promised."
             )
-        elif (short := of_copies < 1.5 * _OPTIMISTIC).any():
+        elif (short := of_copies < 1.5 * OPTIMISTIC).any():
             yield (
                 f"For {COPIES} copies in a buffer of {self.points[0][short].max():,.0f} cells or "
                 f"less the model is optimistic, by up to {-of_copies[short].min():.0%} of "
                 "capacity. There, plan with the trace itself."
             )
-        if errors.max() > _PESSIMISTIC:
+        if errors.max() > PESSIMISTIC:
             yield f"The model asks for up to {errors.max():.0%} too much {at(errors.argmax())}."
 
 

@@ -2,9 +2,10 @@
 
 The search starts at width 2. It goes to wider bands if the Hurst parameter is above 0.775 and to
 narrower ones if not, and stops once the model's delay is near enough to the trace's. The
-paper leaves the rest open. Here the delay is the wait in an unlimited buffer at five loads; the
+paper leaves the rest open. Here the delay is the wait in an unlimited buffer, with model and trace
+each at the same five loads, and the test is on the geometric mean of the five ratios. A test of
+each would fail the true model, as a trace's delay at high load is far from its long-run mean. The
 other direction is tried if the first fails; and if that fails too, the nearest width is kept.
-No width mends LAMBDA's short memory, so on self-similar traffic the tolerance is seldom met.
 """
 
 import math
@@ -15,12 +16,13 @@ from scipy.linalg import schur
 
 from atmsim.errors import InputError
 from atmsim.fitting import lambda_
-from atmsim.fitting.base import Fit, NotApplicable
+from atmsim.fitting.base import Fit
 from atmsim.fitting.binning import binned
 from atmsim.fitting.checks import mean_rate_notes
+from atmsim.kernels import Array
 from atmsim.queueing.replayed import loss_and_wait
 from atmsim.sources.markov import MMPP
-from atmsim.traces.statistics import hurst
+from atmsim.traces.statistics import hurst_caution, hurst_estimates
 from atmsim.traces.trace import Trace
 
 LOADS = np.array([0.5, 0.6, 0.7, 0.8, 0.9])
@@ -30,10 +32,13 @@ _WIDER = (2.2, 2.4, 2.6, 2.8, 3.0, 3.2, 3.4, 3.6, 3.8, 4.0)
 
 
 class _Trial(NamedTuple):
-    cost: float
-    worst: float  # of the model's delay over the trace's, less 1
+    ratios: Array  # of the model's delay to the trace's, by load
     width: float
     source: MMPP
+
+    @property
+    def error(self) -> float:
+        return math.expm1(np.log(self.ratios).mean())
 
 
 def fit(trace: Trace, *, bin: float | None = None, delay_tolerance: float = 0.1) -> Fit:
@@ -41,44 +46,41 @@ def fit(trace: Trace, *, bin: float | None = None, delay_tolerance: float = 0.1)
     if not 0 < delay_tolerance < 1:
         raise InputError("is a share of the delay. Give one between 0 and 1.", "delay_tolerance")
     counts, bin = binned(trace, bin, 2)
-    estimate = hurst(counts.astype(float))
+    hursts = hurst_estimates(counts.astype(float))
+    estimate = hursts["hurst"]
     guided, other = (_WIDER, _NARROWER) if estimate > _HURST_DIVIDE else (_NARROWER, _WIDER)
     stretch = max(1.0, lambda_.least_width(counts, lambda_.MOST_BANDS) / min(_NARROWER))
     links = trace.mean_rate / LOADS
-    # A cell's own sending time is counted, so that a trace which never waits has a delay too.
-    delays = loss_and_wait(trace, links, trace.cells + 2.0)[1] + 1 / links
-    trials = []
+    # Delays are in cell times. A cell's own is counted, so a trace that never waits has one too.
+    delays = loss_and_wait(trace, links, trace.cells + 2.0)[1] * links + 1
+    trials: list[_Trial] = []
     for width in (2.0, *guided, *other):
         bands = lambda_.lay_bands(counts, width * stretch)
-        if len(bands.means) == 1:
-            continue
-        source = lambda_.chain(bands.visits, bands.means, bin)
-        ratios = np.array([mean_wait(source, link) + 1 / link for link in links]) / delays
-        worst = float(max(ratios - 1, key=abs))
-        met = abs(worst) <= delay_tolerance
-        cost = 0.0 if met else float((np.log(ratios) ** 2).mean())
-        trials.append(_Trial(cost, worst, width, source))
-        if met:
-            break
+        if len(bands.means) > 1:
+            source = lambda_.chain(bands.visits, bands.means, bin)
+            own = [mean_wait(source, link) * link + 1 for link in source.mean_rate / LOADS]
+            trials.append(_Trial(own / delays, width, source))
+            if abs(trials[-1].error) <= delay_tolerance:
+                break
     if not trials:
         raise lambda_.one_band(counts)
-    best = min(trials, key=lambda trial: trial.cost)
-    if math.isinf(best.cost):
-        raise NotApplicable(
-            "at every width the model's mean rate is over 11% above the trace's, so their delays "
-            "cannot be compared. Give a wider bin, or use method auto."
-        )
+    met = abs(trials[-1].error) <= delay_tolerance
+    best = trials[-1] if met else min(trials, key=lambda trial: abs(math.log1p(trial.error)))
+    worst = float(max(best.ratios, key=lambda ratio: abs(math.log(ratio))))
     notes = mean_rate_notes(best.source, trace, "a state has the rate of its band")
     if stretch > 1:
         notes.append(
             f"Counts of up to {int(counts.max()):,} a bin would need too many rates, so every "
             f"width was multiplied by {stretch:.4g}."
         )
-    if abs(best.worst) > delay_tolerance:
+    if not met:
         notes.append(
-            f"No width brings the mean delay within {delay_tolerance * 100:g}% of the trace's at "
-            f"loads 0.5 to 0.9. At its worst load the nearest has {1 + best.worst:.3g} times it."
+            f"No width brings the mean delay within {delay_tolerance * 100:g}% of the trace's over "
+            f"loads 0.5 to 0.9. The nearest has {1 + best.error:.3g} times it."
         )
+    if not 0.5 < worst < 2:
+        notes.append(f"At its worst load the model has {worst:.3g} times the trace's delay.")
+    notes += filter(None, [hurst_caution(estimate)])
     if math.isnan(estimate):
         notes.append("There are too few bins for a Hurst parameter; narrower bands came first.")
     elif best.width in other:
@@ -89,7 +91,11 @@ def fit(trace: Trace, *, bin: float | None = None, delay_tolerance: float = 0.1)
         "width": best.width * stretch,
         "states": len(best.source.rates),
     }
-    values = {"hurst": estimate, "delay_error": best.worst, "widths_tried": len(trials)}
+    values = hursts | {
+        "delay_error": best.error,
+        "worst_delay_error": worst - 1,
+        "widths_tried": len(trials),
+    }
     rows = [{"parameter": k, "value": v} for k, v in values.items() if not math.isnan(v)]
     return Fit(best.source, settings, notes, rows)
 

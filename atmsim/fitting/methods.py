@@ -34,6 +34,7 @@ class FitOptions(Table):
     delay_tolerance: Number | None = None
     tolerance: Time | None = None
     gap: PositiveTime | None = None
+    packets: bool | None = None
 
     def taken_by(self, method: str) -> dict[str, Any]:
         takes = inspect.signature(METHODS[method]).parameters

@@ -16,7 +16,7 @@ from scipy.optimize import least_squares, minimize_scalar
 from scipy.special import expit, logit
 
 from atmsim import limits
-from atmsim.fitting.base import Fit, NotApplicable
+from atmsim.fitting.base import UNSUITED, Fit, NotApplicable
 from atmsim.fitting.checks import build, mean_rate_notes
 from atmsim.kernels import Array
 from atmsim.sources.markov import MMPP
@@ -39,6 +39,10 @@ class Mixture(NamedTuple):
         """The paper's A."""
         return self.share * (1 - self.share) * (self.long - self.short) ** 2
 
+    @property
+    def variance(self) -> float:
+        return 2 * self.covariance + (self.share * self.long + (1 - self.share) * self.short) ** 2
+
 
 class _Gaps(NamedTuple):
     """What the methods use of a trace. But for `mean`, times are in mean gaps."""
@@ -52,7 +56,7 @@ class _Gaps(NamedTuple):
 
 
 def fit_cdf(trace: Trace) -> Fit:
-    """Fit the gaps' complementary distribution, and then their autocovariance.
+    """Fit the gaps' complementary distribution, and then their autocorrelation.
 
     The squared distance between the two distributions is integrated over the length of the gap.
     Nothing holds the model to the trace's mean rate; a note says when it is off.
@@ -129,10 +133,22 @@ def two_states(mixture: Mixture, decay: float) -> MMPP:
 
 
 def _finish(trace: Trace, gaps: _Gaps, mixture: Mixture) -> Fit:
-    decay = _decay(gaps.covariances / mixture.covariance)
+    # Autocorrelations are compared, as in the paper's figure 1, as the variances may differ.
+    kept = mixture.variance / (2 * gaps.second - 1)
+    decay = _decay(gaps.covariances * kept / mixture.covariance)
     share, long, short = mixture.share, mixture.long * gaps.mean, mixture.short * gaps.mean
     source = two_states(Mixture(share, long, short), decay)
     notes = mean_rate_notes(source, trace, "the method fits the gaps' law, not the rate")
+    if not 2 / 3 < kept < 1.5:
+        notes.append(
+            f"{UNSUITED} this trace: two exponentials give {kept:.0%} of the variance "
+            "of its gaps. Use method auto."
+        )
+    if trace.has_packets and not trace.step and trace.cells > 1.5 * trace.records:
+        notes.append(
+            f"{UNSUITED} packets of several cells, whose gaps are not exponential. "
+            "Use method auto, or fit the packets themselves with --cells one."
+        )
     if trace.step:
         notes.append("The trace has no gaps of its own: each step's cells were spaced evenly.")
     if decay == 0:

@@ -10,12 +10,12 @@ from atmsim.kernels import Array
 from atmsim.randomness import choice_tables, stream_key
 from atmsim.sources import chains
 from atmsim.sources.base import Source
-from atmsim.sources.emitter import Emitter
 from atmsim.sources.markov import MarkovSource
 from atmsim.traces.trace import Trace
 from atmsim.units import NANOSECONDS, PICOSECONDS, to_ticks
 
 _SAMPLE_CELLS = 4_000_000
+_STRETCHES, _STRETCH_CELLS = 150, 10_000
 _FLUID_STEP = 1_000  # cells in a step of counts, from which single cells no longer matter
 _FLUID_STEPS = 1_000_000
 
@@ -31,10 +31,25 @@ def cells_of(source: Source, count: int, seed: int) -> Trace:
     return Trace(ticks, per_second=per_second)
 
 
+def stretches_of(source: Source, seed: int) -> Trace:
+    """Independent stretches laid end to end, which see more of a slow chain than one run does."""
+    seconds = min(_STRETCH_CELLS / source.mean_rate, limits.CALL_RUN_SECONDS / 2 / _STRETCHES)
+    per_second = PICOSECONDS if seconds * _STRETCHES < limits.CELL_RUN_SECONDS else NANOSECONDS
+    length = to_ticks(seconds, per_second)
+    ticks = np.concatenate(
+        [
+            piece + number * length
+            for number in range(_STRETCHES)
+            for piece, _ in source.events(stream_key(seed, number), length, per_second)
+        ]
+    )
+    return Trace(ticks - ticks[:1], per_second=per_second)
+
+
 def copies_of(source: Source, copies: int, seconds: float) -> Trace:
     """Independent copies of a source together."""
     per_second = PICOSECONDS if seconds < limits.CELL_RUN_SECONDS else NANOSECONDS
-    emitter = Emitter(source.engine(per_second))
+    emitter = source.emitter(per_second)
     emitter.add([stream_key(copies)], np.arange(1, copies + 1))
     ticks, _ = emitter.emit(to_ticks(seconds, per_second))
     return Trace(ticks - ticks[:1], per_second=per_second)
@@ -44,12 +59,13 @@ def samples_like(source: Source, trace: Trace) -> Iterator[Trace]:
     """Independent samples of a model, without end."""
     for seed in itertools.count():
         if trace.step and is_fluid(trace):
-            yield _counts_of(source, trace.step / 8, seed)  # short steps show a state's full rate
+            counts = counts_of(source, trace.step / 8, seed)  # short steps show a state's full rate
+            yield source.packets.applied_to(counts) if source.packets else counts
         else:
             yield cells_of(source, _SAMPLE_CELLS, seed)
 
 
-def _counts_of(source: Source, step: float, seed: int) -> Trace:
+def counts_of(source: Source, step: float, seed: int) -> Trace:
     edges = np.arange(_FLUID_STEPS + 1) * step
     flowed = (
         _flow(source, edges, seed) if isinstance(source, MarkovSource) else edges * source.mean_rate

@@ -3,17 +3,17 @@
 Time is counted in mean gaps throughout, so every chain here has a mean rate of 1.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
 from scipy.special import exprel, softmax
 
+from atmsim.fitting.sharing import Sharing
 from atmsim.kernels import Array
 from atmsim.queueing.diffusion import Chain, Gradient, Ports
 
-_SIZES = (2, 3, 4, 6, 8, 11, 14)
 _OPTIMISM_COSTS = 1.3  # a link that is too small is worse than one that is too large
 _LARGE_ERROR = 0.04  # errors past this count ever more, so that no point is left far off
 _HOPELESS_ERROR = 0.2  # past this they count ever less, so that one cannot spoil the rest
@@ -34,6 +34,8 @@ class Aim(NamedTuple):
     dispersions: Array
     cells: int
     fastest: float  # speed at which two states may mix
+    sharing: Sharing | None = None  # how many copies of it fit on some links
+    highest_rate: float = np.inf  # that a state may have
 
     @property
     def longest_memory(self) -> float:
@@ -97,8 +99,8 @@ class _Problem:
                 break
         return self.logs - np.log(aim.capacities)
 
-    def _shaped(self, errors: Array) -> Array:
-        errors = errors * self.aim.weights * np.where(errors.real < 0, _OPTIMISM_COSTS, 1)
+    def _shaped(self, errors: Array, weights: Array) -> Array:
+        errors = errors * weights * np.where(errors.real < 0, _OPTIMISM_COSTS, 1)
         large, hopeless = (1 + (errors / size) ** 2 for size in (_LARGE_ERROR, _HOPELESS_ERROR))
         return errors * large**0.25 / hopeless**0.5
 
@@ -134,12 +136,17 @@ class _Problem:
             0.1 * slow,
             0.1 * fast,
             0.1 * high,
+            np.maximum(np.log(chain.rates / aim.highest_rate + 1e-300), 0),
         )
         return np.concatenate(parts, axis=-1)
 
     def residuals(self, vector: Array) -> Array:
         chain = _unpack(vector, self.states)
-        return np.concatenate([self._shaped(self.errors(chain)), self._variation(chain)])
+        parts = [self._shaped(self.errors(chain), self.aim.weights), self._variation(chain)]
+        if sharing := self.aim.sharing:
+            self.shared = sharing.errors(chain)
+            parts.append(self._shaped(self.shared.errors, sharing.weights))
+        return np.concatenate(parts)
 
     def jacobian(self, vector: Array) -> Array:
         """At the vector that `residuals` last saw, as SciPy always asks."""
@@ -152,9 +159,13 @@ class _Problem:
         )
         slopes, errors = self.slopes, self.logs - np.log(self.aim.capacities)
         lost = slopes.by_rates @ rates + slopes.by_generator.reshape(len(errors), -1) @ generators
-        shaping = self._shaped(errors + 1e-30j).imag / 1e-30
+        shaping = self._shaped(errors + 1e-30j, self.aim.weights).imag / 1e-30
         scale = shaping / -np.minimum(slopes.by_capacity * np.exp(self.logs), -1e-30)
-        return np.vstack([lost * scale[:, None], variation])
+        rows = [lost * scale[:, None], variation]
+        if sharing := self.aim.sharing:
+            shaping = self._shaped(self.shared.errors + 1e-30j, sharing.weights).imag / 1e-30
+            rows.append(shaping[:, None] * self.shared.changes(nearby) / step)
+        return np.vstack(rows)
 
     def tune(self, vector: Array, steps: int) -> Tuned:
         states, pairs = self.states, len(vector) - 2 * self.states
@@ -194,11 +205,11 @@ def _with_burst(chain: Chain, aim: Aim, point: int) -> Chain:
     )
 
 
-def _with_split(chain: Chain, state: int, speed: float) -> Chain:
-    """One state as two, a little faster and a little slower, that mix at this speed."""
+def _with_split(chain: Chain, state: int, speed: float, apart: float) -> Chain:
+    """One state as two, faster and slower by this share, that mix at this speed."""
     shares, rates = np.append(chain.shares, 0), np.append(chain.rates, 0)
     shares[[state, -1]] = shares[state] / 2
-    rates[[state, -1]] = rates[state] * np.array([0.8, 1.2])
+    rates[[state, -1]] = rates[state] * np.array([1 - apart, 1 + apart])
     links = _speeds(chain)[state]
     links[state] = speed
     return _extended(chain, shares, rates, links)
@@ -210,29 +221,41 @@ def _extended(chain: Chain, shares: Array, rates: Array, links: Array) -> Chain:
     return _unpack(_pack(shares, rates, speeds), len(rates))
 
 
-def ladder(aim: Aim) -> Iterator[Tuned]:
+def _grown(chain: Chain, aim: Aim, best: Tuned, random: np.random.Generator) -> Chain:
+    """One more state, for a point that is drawn by how far off the best chain is there."""
+    need = (best.errors * aim.weights) ** 2 + 1e-12
+    if (sharing := aim.sharing) and len(best.chain.rates) > 1:
+        too_many = np.minimum(sharing.errors(best.chain).errors, 0)
+        need = np.append(need, (too_many * sharing.weights) ** 2)
+    point, own = random.choice(len(need), p=need / need.sum()), len(aim.buffers)
+    if point < own and random.random() < (0.7 if best.errors[point] < 0 else 0.3):
+        return _with_burst(chain, aim, point)
+    cells = chain.shares * (chain.rates + 0.3)
+    state = random.choice(len(cells), p=cells / cells.sum())
+    if sharing and point >= own:
+        return _with_split(chain, state, 1 / sharing.decisive[point - own], 0.9)
+    return _with_split(chain, state, 1 / aim.buffers[point], 0.2)
+
+
+def ladder(
+    aim: Aim, sizes: Sequence[int], tries: int, start: Tuned | None = None
+) -> Iterator[Tuned]:
     """Ever larger chains. Each is the one before, with states added where it fell short."""
     random = np.random.default_rng(0)
-    best = Tuned(Chain(np.ones(1), np.zeros((1, 1)), np.ones(1)), -np.log(aim.capacities), np.inf)
-    for states in _SIZES:
+    poisson = Chain(np.ones(1), np.zeros((1, 1)), np.ones(1))
+    best = start or Tuned(poisson, -np.log(aim.capacities), np.inf)
+    for states in sizes:
         trials = []
-        for _ in range(6 if states < 10 else 3):
+        for _ in range(tries if states < 10 else (tries + 1) // 2):
             chain = best.chain
             while len(chain.rates) < states:
-                need = (best.errors * aim.weights) ** 2 + 1e-12
-                point = random.choice(len(need), p=need / need.sum())
-                if random.random() < (0.7 if best.errors[point] < 0 else 0.3):
-                    chain = _with_burst(chain, aim, point)
-                else:
-                    cells = chain.shares * (chain.rates + 0.3)
-                    state = random.choice(len(cells), p=cells / cells.sum())
-                    chain = _with_split(chain, state, 1 / aim.buffers[point])
-            trials.append(_tuned(aim, chain, 12))
-        best = _tuned(aim, min(trials, key=lambda trial: trial.cost).chain, 40)
+                chain = _grown(chain, aim, best, random)
+            trials.append(retuned(aim, chain, 12))
+        best = retuned(aim, min(trials, key=lambda trial: trial.cost).chain, 40)
         yield best
 
 
-def _tuned(aim: Aim, chain: Chain, steps: int) -> Tuned:
+def retuned(aim: Aim, chain: Chain, steps: int) -> Tuned:
     return _Problem(aim, len(chain.rates)).tune(
         _pack(chain.shares, chain.rates, _speeds(chain)), steps
     )

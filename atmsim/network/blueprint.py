@@ -138,7 +138,8 @@ class Flow:
         """In cells; 1 if the flow has no packets."""
         if isinstance(self.source, Replay) and self.has_packets and not self.entry.packet_cells:
             return int(self.source.loaded.bursts.cells.max())
-        return self.entry.packet_cells or 1
+        packets = self.source.grouping
+        return self.entry.packet_cells or (packets.longest if packets else 1)
 
 
 @dataclass(frozen=True)

@@ -76,11 +76,11 @@ def _may_be_tagged(buckets: Array, rules: Record, time: int) -> bool:
 def _packet_flags(circuit: Record, rules: Record, label: int) -> int:
     flags = (circuit.sent & SERIAL_MASK) << SERIAL_SHIFT | PACKET_START * (circuit.in_packet == 0)
     circuit.sent += 1
-    circuit.in_packet += 1
-    if circuit.in_packet == rules.packet_cells or (not rules.packet_cells and label & PACKET_END):
-        circuit.in_packet = 0
-        return flags | PACKET_END
-    return flags
+    # Without a branch, which the processor would guess wrong at every packet.
+    held = circuit.in_packet + 1
+    ends = (held == rules.packet_cells) | ((rules.packet_cells == 0) & (label & PACKET_END))
+    circuit.in_packet = held * (1 - ends)
+    return flags | PACKET_END * ends
 
 
 @kernel

@@ -10,7 +10,6 @@ from atmsim.network.entry import CIRCUIT, enter, enter_plainly
 from atmsim.network.ledger import Ledger
 from atmsim.network.stage import Channel, Stage
 from atmsim.sources.base import Source
-from atmsim.sources.emitter import Emitter
 from atmsim.trains import EMPTY, FLOW_SHIFT, Train, join
 from atmsim.units import NEVER, PICOSECONDS
 
@@ -22,7 +21,7 @@ class Generator(Stage):
     ) -> None:  # fmt: skip
         super().__init__(env, rank)
         self.output, self.ledger, self.rules = output, ledger, rules
-        self.emitter = Emitter(source.engine(PICOSECONDS))
+        self.emitter = source.emitter(PICOSECONDS)
         self.circuits = np.zeros(0, CIRCUIT)  # a row for each of the emitter's copies
         self.shapes = False
         self.held = EMPTY  # by shapers, in order of birth
@@ -54,7 +53,8 @@ class Generator(Stage):
         self.output.put(self._let_go(train) if self.shapes else train, now)
         if self.switched and (ended := self.emitter.copies["stop"] <= now).any():
             self.ledger.add_adaptation(self.emitter.copies[ended], self.circuits["tag"][ended])
-            self.emitter.copies, self.circuits = self.emitter.copies[~ended], self.circuits[~ended]
+            self.emitter.remove(ended)
+            self.circuits = self.circuits[~ended]
 
     def _let_go(self, train: Train) -> Train:
         """The cells whose time in the shaper is up, back in order."""

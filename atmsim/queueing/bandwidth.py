@@ -18,11 +18,19 @@ def effective_bandwidth(
     being many sources. For evenly spaced cells it is that of a fluid, which ignores the queue
     that cells make by arriving together, unless they are taken to come `at_random`.
     """
+    packets, (generator, d1, _) = envelope.packets, envelope.lasting
+    line_rate = math.inf
+    if packets and packets.sizes:
+        # Each cell is taken to bring a whole packet at random, for which there must be room.
+        line_rate, buffer = packets.line_rate, buffer - packets.longest
+        if buffer * 100 < -math.log(target) * packets.longest:
+            return line_rate
     decay = -math.log(target) / buffer
     tilt = math.expm1(decay) if at_random or envelope.cells == "poisson" else decay
-    lasting = envelope.shares > 0
-    matrix = (envelope.generator + np.diag(tilt * envelope.rates))[np.ix_(lasting, lasting)]
-    return max(float(np.linalg.eigvals(matrix).real.max() / decay), envelope.mean_rate)
+    if packets:
+        tilt = math.expm1(min(tilt, 50)) if packets.period else float(packets.gain(np.array(decay)))
+    growth = float(np.linalg.eigvals(generator + tilt * d1).real.max())
+    return max(min(growth / decay, line_rate), envelope.mean_rate)
 
 
 def with_cell_scale(
@@ -35,7 +43,7 @@ def with_cell_scale(
     (Hoeffding), so each source needs decay / 8 of those cells, and as large a share of the link.
     """
     at_random = effective_bandwidth(envelope, buffer - spare, target, at_random=True)
-    if envelope.cells == "poisson" or not spare:
+    if envelope.cells == "poisson" or envelope.packets or not spare:
         return at_random
     rounding = -math.log(target) / (buffer - spare) / 8
     fluid = effective_bandwidth(envelope, buffer - spare, target)

@@ -4,6 +4,7 @@ import numpy as np
 
 from atmsim.kernels import Array
 from atmsim.queueing.grid import OCTAVES, ROWS_AN_OCTAVE, SPANS, STEP, TILTS, between
+from atmsim.sources import chains
 from atmsim.sources.envelope import Envelope
 
 MOST_STATES = 100  # for the matrix exponential, which then takes about three seconds
@@ -27,23 +28,25 @@ def chain_moments(envelope: Envelope) -> Array:
 
 
 def fluid_moments(envelope: Envelope, tilts: Array) -> Array:
-    """For the integral of the rate. Poisson cells at a tilt s are that fluid at exp(s) - 1."""
-    lasting = envelope.shares > 0
-    chain = envelope.generator[np.ix_(lasting, lasting)], envelope.rates[lasting]
-    method = _exponential if lasting.sum() <= MOST_STATES else _spectral
-    return method(*chain, envelope.shares[lasting], tilts)
+    """For the integral of the rate. Poisson cells at a tilt s are that fluid at exp(s) - 1.
+
+    The same matrices give the moments of a MAP's cells, again at exp(s) - 1.
+    """
+    generator, d1, shares = envelope.lasting
+    return (_exponential if len(d1) <= MOST_STATES else _spectral)(generator, d1, shares, tilts)
 
 
-def _exponential(generator: Array, rates: Array, shares: Array, tilts: Array) -> Array:
-    """The logarithm of shares @ exp((Q + tilt * rates) t) @ 1, by squaring and rescaling."""
+def _exponential(generator: Array, d1: Array, shares: Array, tilts: Array) -> Array:
+    """The logarithm of shares @ exp((Q + tilt * D1) t) @ 1, by squaring and rescaling."""
     from scipy.linalg import expm
 
+    rates = d1.sum(axis=1)
     at_peak = np.outer(SPANS, tilts * rates.max())
     if len(rates) == 1:
         return at_peak
-    # Growth at the peak rate is taken out, and kept in the logarithm of the scale.
-    shifted = generator + tilts[:, None, None] * np.diag(rates - rates.max())
-    power, scale = np.maximum(expm(shifted * STEP), 0), tilts[:, None] * rates.max() * STEP
+    # Growth is taken out, and kept in the logarithm of the scale.
+    shifted, tops = chains.without_growth(generator, d1, tilts)
+    power, scale = np.maximum(expm(shifted * STEP), 0), tops[:, None] * STEP
     # A column for each even step that the span of `power` holds.
     ends, end_scales = np.ones((len(tilts), len(rates), 1)), np.zeros((len(tilts), 1))
     logs = [end_scales]
@@ -64,29 +67,32 @@ def _exponential(generator: Array, rates: Array, shares: Array, tilts: Array) ->
     return np.minimum(np.hstack(logs).T + error, at_peak)
 
 
-def _spectral(generator: Array, rates: Array, shares: Array, tilts: Array) -> Array:
+def _spectral(generator: Array, d1: Array, shares: Array, tilts: Array) -> Array:
     """The lesser of two bounds that need no matrix exponential.
 
     By Jensen's inequality, no chain is worse than one that never leaves its state, which is close
     for short spans. By that of Lumer and Phillips, the moment grows no faster than the top
     eigenvalue of the symmetrised matrix, which is close for long spans if the chain is reversible.
-    That eigenvalue is convex in the tilt, so a few tilts and their chords bound it.
+    That eigenvalue is convex in the tilt, so a few tilts and their chords bound it. Jensen's
+    inequality does not hold for a MAP, which is no worse than Poisson cells at its highest rate.
     """
     from scipy.linalg import eigvalsh
     from scipy.special import logsumexp
 
-    spans = SPANS[ROWS_AN_OCTAVE :: ROWS_AN_OCTAVE // 8]
+    spans, rates = SPANS[ROWS_AN_OCTAVE :: ROWS_AN_OCTAVE // 8], d1.sum(axis=1)
     # Moving each state's share to the two nearest of fewer rates keeps the mean, and adds spread.
     levels = np.unique(np.quantile(rates, np.linspace(0, 1, 32), method="nearest"))
     levels = np.union1d(levels, np.linspace(rates.min(), rates.max(), 32))
     weights = np.array([np.interp(rates, levels, unit) @ shares for unit in np.eye(len(levels))])
     frozen = [logsumexp(np.outer(tilts, levels * span), axis=1, b=weights) for span in spans]
+    if chains.off_diagonal(d1).any():
+        frozen = list(np.outer(spans, tilts * rates.max()))
 
     root = np.sqrt(shares)
-    balanced = generator * root[:, None] / root
-    balanced = (balanced + balanced.T) / 2
+    balanced, sending = ((it + it.T) / 2 for it in np.array([generator, d1]) * root[:, None] / root)
     gap, fastest = -eigvalsh(balanced)[[-2, 0]]
     few = np.geomspace(max(gap, 1e-12 * fastest) / 100, 10 * fastest, 16) / rates.max()
-    tops = [eigvalsh(balanced + np.diag(tilt * rates))[-1] + 1e-14 * fastest for tilt in few]
-    growth = np.interp(tilts, [0, *few], [0, *tops]) + np.maximum(tilts - few[-1], 0) * rates.max()
+    tops = [eigvalsh(balanced + tilt * sending)[-1] + 1e-14 * fastest for tilt in few]
+    beyond = np.maximum(tilts - few[-1], 0) * eigvalsh(sending)[-1]
+    growth = np.interp(tilts, [0, *few], [0, *tops]) + beyond
     return np.minimum(between(spans, np.array(frozen) + 1e-14), np.outer(SPANS, growth))

@@ -18,6 +18,7 @@ from atmsim.queueing.chain_moments import MOST_STATES, fluid_moments
 from atmsim.queueing.counts import Counts, of_envelope
 from atmsim.queueing.grid import ROWS_AN_OCTAVE, SPANS, TILTS, rows_of
 from atmsim.queueing.overflow import Feeds, capped, summed
+from atmsim.queueing.packet_counts import in_packets
 from atmsim.sources.envelope import Envelope
 
 _STRIDE = ROWS_AN_OCTAVE // 2
@@ -28,6 +29,8 @@ _COARSE = np.arange(0, SPANS.searchsorted(3e5), _STRIDE)  # rows of spans up to 
 def as_modelled(envelope: Envelope) -> Counts:
     """Where the chain's moments are exact, their slope says what a cell sees, with no margin."""
     counts = of_envelope(envelope)
+    if envelope.packets:
+        return in_packets(counts, envelope.packets, counts.mean_rate) or counts
     if envelope.cells == "none" or len(envelope.rates) > MOST_STATES:
         return counts
 

@@ -33,10 +33,9 @@ class Martingale(NamedTuple):
 
 def of_poisson_cells(envelope: Envelope) -> Martingale:
     """The weights are the Perron vector of the chain run backwards (Duffield)."""
-    lasting = envelope.shares > 0
-    shares, rates = envelope.shares[lasting], envelope.rates[lasting]
-    backwards = envelope.generator[np.ix_(lasting, lasting)].T * shares / shares[:, None]
-    matrices = backwards + np.expm1(_TILTS)[:, None, None] * np.diag(rates)
+    generator, d1, shares = envelope.lasting
+    forwards, rates = generator + np.expm1(_TILTS)[:, None, None] * d1, d1.sum(axis=1)
+    matrices = forwards.mT * shares / shares[:, None]
     values, vectors = np.linalg.eig(matrices)
     weights = np.abs(vectors[np.arange(len(_TILTS)), :, values.real.argmax(axis=1)]) + 1e-100
     weights /= weights.min(axis=1, keepdims=True)

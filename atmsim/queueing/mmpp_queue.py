@@ -1,4 +1,4 @@
-"""The exact MMPP/D/1/K queue.
+"""The exact MAP/D/1/K queue, of which MMPP/D/1/K is the commonest case.
 
 Seen just after departures, the queue falls by at most one level at a time. So levels are folded
 away from the top down, each in a few products of matrices, and the cost is linear in the buffer.
@@ -50,13 +50,14 @@ def cost(states: int, busiest: float, events: float, buffer: int) -> tuple[float
     return products * (2.0 * states**3 + 8_000), 8.0 * states**2 * (2 * buffer + 4 * most)
 
 
-def solve_queue(generator: Array, rates: Array, capacity: float, buffer: int) -> Queue:
-    states = len(rates)
-    flows, rates = chains.off_diagonal(generator) / capacity, rates / capacity
-    arrivals, spells = _in_one_cell_time(flows, rates)
+def solve_queue(d0: Array, d1: Array, capacity: float, buffer: int) -> Queue:
+    """The diagonal of `d0` is not read. So for an MMPP, its generator and its rates will do."""
+    states, d1 = len(d1), (np.diag(d1) if d1.ndim == 1 else d1) / capacity
+    flows = chains.off_diagonal(d0) / capacity
+    arrivals, spells = _in_one_cell_time(flows, d1)
     idle = np.empty((states, states))  # the time in each phase until the next arrival
-    _invert(flows.copy(), rates.copy(), idle)
-    first = idle * rates
+    _invert(flows.copy(), d1.sum(axis=1), idle)
+    first = idle @ d1
 
     down, visits = np.zeros((2, buffer + 1, states, states))
     step = max(int(_WORK_A_CALL / (len(arrivals) * (2 * states**3 + 8_000))), 1)
@@ -100,11 +101,12 @@ def least_capacity(
     return boundary(excess, max(guess, mean), 1e6 * rates.max(), mean / 2, whole=False) or math.inf
 
 
-def _in_one_cell_time(flows: Array, rates: Array) -> tuple[Array, Array]:
+def _in_one_cell_time(flows: Array, d1: Array) -> tuple[Array, Array]:
     """By count of arrivals: the chance of each change of phase, and the time spent at it in each.
 
     Both come from uniformisation, whose terms are all positive.
     """
+    rates, is_mmpp = d1.sum(axis=1), not chains.off_diagonal(d1).any()
     events = flows.sum(axis=1) + rates
     pace, most = 1.01 * events.max(), _most_arrivals(rates.max())
     quiet = (flows + np.diag(pace - events)) / pace
@@ -115,7 +117,7 @@ def _in_one_cell_time(flows: Array, rates: Array) -> tuple[Array, Array]:
         live = after[: step + 2]
         arrivals[: step + 2] += math.exp(step * math.log(pace) - pace - gammaln(step + 1)) * live
         spells[: step + 2] += pdtrc(step, pace) / pace * live
-        counted = live[:-1] * (rates / pace)
+        counted = live[:-1] * (rates / pace) if is_mmpp else live[:-1] @ (d1 / pace)
         live[:] = live @ quiet
         live[1:] += counted
         live[live < _TINY] = 0

@@ -17,6 +17,7 @@ from atmsim.traces.trace import Trace
 
 _LANES = 16  # the processor's vector loop takes ports in groups of this many
 _PRECISION = 0.007  # a standard error of capacity that is small enough
+_ROOT = 0.3  # loss may fall exponentially or, near a peak rate, linearly; this root suits both
 _BURSTS_A_CALL = 2_000_000  # so that Ctrl-C is heard
 
 
@@ -44,22 +45,29 @@ def loss_and_wait(trace: Trace, rates: ArrayLike, buffers: ArrayLike) -> tuple[A
     return 1 - admitted / trace.cells, waited / admitted / np.asarray(rates)
 
 
-def capacity(trace: Trace, buffers: ArrayLike, targets: ArrayLike) -> Array:
+def capacity(trace: Trace, buffers: ArrayLike, targets: ArrayLike, *, rough: bool = False) -> Array:
     """The least link rate that meets each target with each buffer, within 0.1%.
 
     It is infinite where more cells come at one instant than the buffer and the target allow.
+    A `rough` one takes half the time, and is interpolated within 7%.
     """
     buffers, targets = np.broadcast_arrays(buffers, targets)
     low = np.full(buffers.shape, trace.mean_rate / 4)
     high = np.full(buffers.shape, 16 * trace.mean_rate)
-    while (
-        short := loss(trace, high, buffers) > targets
-    ).any() and high.max() < 1e3 * trace.per_second:
+    over = np.ones(buffers.shape)  # the loss at `low`, as `under` is at `high`
+    while True:
+        short = (under := loss(trace, high, buffers)) > targets
+        if not short.any() or high.max() >= 1e3 * trace.per_second:
+            break
         low, high = np.where(short, high, low), np.where(short, high * 64, high)
-    for _ in range(12):
+    for _ in range(6 if rough else 12):
         middle = np.sqrt(low * high)
-        enough = loss(trace, middle, buffers) <= targets
+        enough = (found := loss(trace, middle, buffers)) <= targets
         low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        over, under = np.where(enough, over, found), np.where(enough, found, under)
+    if rough:
+        fall = np.maximum(over**_ROOT - under**_ROOT, 1e-12)
+        high = low + (high - low) * np.minimum((over**_ROOT - targets**_ROOT) / fall, 1)
     return np.where(short, np.inf, high)
 
 
@@ -78,8 +86,7 @@ def pooled_capacity(samples: Iterator[Trace], buffers: Array, targets: Array) ->
     rates = np.array([np.geomspace(0.7 * span.min(), 1.45 * span.max(), _LANES) for span in spans])
 
     def interpolated(losses: Array) -> Array:
-        """Loss may fall exponentially or, near a peak rate, linearly. A root suits both."""
-        points = zip(-(targets**0.3), -(losses[rows] ** 0.3), rates[rows], strict=True)
+        points = zip(-(targets**_ROOT), -(losses[rows] ** _ROOT), rates[rows], strict=True)
         return np.array([np.interp(*point) for point in points])
 
     losses = []

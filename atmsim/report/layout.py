@@ -1,7 +1,7 @@
 """What a person is shown of each command's results, in the terminal and on the page alike."""
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from atmsim.analysis.question import TOO_SHORT
 from atmsim.errors import printable
@@ -239,6 +239,26 @@ def _sweep(facts: Row, tables: Tables) -> Layout:
     return Layout(headline, [table_sheet("points", points, columns)], [])
 
 
+def _fit(facts: Row, tables: Tables) -> Layout:
+    rest = {name: rows for name, rows in tables.items() if name != "copies"}
+    _, (details, *sheets), notes = _other({**facts, "verdict": None}, rest)
+    headline = f"{facts['name']}: {facts['verdict']}"
+    copies = [_copies(tables["copies"])] if tables["copies"] else []
+    return Layout(headline, [*copies, *sheets, details._replace(title="Details")], notes)
+
+
+def _copies(rows: Rows) -> Sheet:
+    lines: dict[tuple[str, str], Any] = {}
+    for row in rows:
+        link, loss = show_line(row["link_rate"]), show_target(row["target_clr"])
+        line = lines.setdefault((link, loss), {"link": link, "loss": loss})
+        line[f"{row['buffer']:,} cells"] = f"{row['trace_copies']:,} / {row['model_copies']:,}"
+    return table_sheet("copies that fit", list(lines.values()))._replace(
+        footnote="Copies of the trace / of the model, by a quick estimate that may be a few too "
+        "high. `atmsim plan` measures them."
+    )
+
+
 def _other(facts: Row, tables: Tables) -> Layout:
     hidden = {"command", "version", "warnings", "name", "notes", "settings"}
     shown = {key: value for key, value in facts.items() if key not in hidden}
@@ -252,6 +272,7 @@ _LAYOUTS: dict[str, Callable[[Row, Tables], Layout]] = {
     "solve": _solve,
     "plan": _plan,
     "sweep": _sweep,
+    "fit": _fit,
 }
 
 

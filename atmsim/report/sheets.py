@@ -17,6 +17,7 @@ Columns = Mapping[str, Column]  # by heading
 MOST_LINES = 60
 _LABELS = {
     "halves_capacity_error": "halves of the trace differ by",
+    "unseen_capacity_error": "error on the unseen half",
     "lowest_supported_clr": "lowest loss the trace supports",
     "target_clr": "target loss",
     "least_buffer": "tuned from buffer",

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from atmsim.execution.findings import Rows
 from atmsim.network.blueprint import Blueprint
 from atmsim.sources.base import Source
+from atmsim.sources.grouped import as_sent
 
 
 def fit_cautions(
@@ -15,9 +16,10 @@ def fit_cautions(
     target = target or blueprint.admission.given().get("target_clr")
     losses = {row["port"]: row["clr"] for row in ports if not math.isnan(row["clr"])}
     passing = blueprint.flows_by_port()
-    for name, source in sources.items():
+    for name, model in sources.items():
+        source = as_sent(model)
         flows = [flow for flow in blueprint.flows if flow.source is source and flow.copies]
-        if not (flows and source.fit_record):
+        if not (flows and model.fit_record):
             continue
         places = {place for flow in flows for place in flow.route}
         on_route = [blueprint.ports[place] for place in places]
@@ -25,6 +27,6 @@ def fit_cautions(
         targets = [each for flow in flows if (each := flow.demand.target_clr or target)]
         copies = max(sum(f.copies for f in passing[at] if f.source is source) for at in places)
         buffers = {port.assured_buffer(flow.demand for flow in flows) for port in on_route}
-        yield from source.fit_record.cautions(
+        yield from model.fit_record.cautions(
             name, min(targets, default=found or None), buffers, copies
         )

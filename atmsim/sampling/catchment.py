@@ -10,10 +10,11 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from atmsim.network.blueprint import Blueprint, Flow, PortSpec
-from atmsim.queueing.counts import counts_of
 from atmsim.queueing.overflow import conforms
+from atmsim.queueing.packet_counts import sent_counts
 from atmsim.sampling.traffic import Traffic
 from atmsim.sources.gaps import Gaps
+from atmsim.sources.grouped import ungrouped
 from atmsim.sources.twists.base import Untrusted
 from atmsim.units import PICOSECONDS
 
@@ -115,7 +116,7 @@ def _only_tags(flow: Flow) -> bool:
         return False
     if not contract.scr or flow.entry.shape_limit is not None:
         return True
-    counts = counts_of(flow.source)
+    counts = sent_counts(flow.source)
     return counts is not None and conforms(counts, contract.buckets()[:1])
 
 
@@ -142,7 +143,8 @@ def _check_independent(flows: list[Flow]) -> None:
     for flow in flows:
         if flow.calls is not None:
             raise Untrusted(f"the calls of {flow.name} come and go")
-        if isinstance(flow.source, Gaps) and not callable(flow.source.gaps):
+        source = ungrouped(flow.source)
+        if isinstance(source, Gaps) and not callable(source.gaps):
             raise Untrusted(f"the gaps of {flow.name} are given once, and cannot be drawn again")
     in_step = [flow for flow in flows if flow.source.keeps_step]
     if sum(flow.count for flow in in_step) > 1:

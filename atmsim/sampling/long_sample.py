@@ -17,7 +17,8 @@ from atmsim.kernels import Array
 from atmsim.network.blueprint import Flow
 from atmsim.network.entry import CIRCUIT, enter, rules_of
 from atmsim.randomness import stream_key
-from atmsim.sources.emitter import Emitter
+from atmsim.sources.base import Source
+from atmsim.sources.packets import Packets
 from atmsim.sources.replay import Replay
 from atmsim.sources.twists.base import (
     FLAT,
@@ -77,6 +78,8 @@ class LongSample(Twist):
             gcra = flow.demand.contract.gcra() if flow.entry.acts and flow.demand.contract else None
             memory = gcra.burst_tolerance + gcra.cdvt if gcra else 0
             warmup = max(3 * (memory + (flow.entry.shape_limit or 0) * PICOSECONDS), ticks / 64)
+        if packets := flow.source.grouping:
+            warmup = max(warmup, _settling(flow.source, packets, ticks))
         run_ticks = math.ceil(max(least_run, 4 * warmup, ticks / _MOST_RUNS))
         seconds = (warmup + run_ticks) / PICOSECONDS
         if seconds * flow.source.mean_rate > MOST_CELLS or seconds > limits.CELL_RUN_SECONDS / 2:
@@ -91,7 +94,7 @@ class LongSample(Twist):
         source = flow.source
         if isinstance(source, Replay):
             source = source.model_copy(update={"repeat": True, "aligned": False})
-        emitter = Emitter(source.engine(PICOSECONDS))
+        emitter = source.emitter(PICOSECONDS)
         emitter.add([key], 1 + np.arange(runs))
         born, tags = emitter.emit(warmup + run_ticks)
         circuits, counts = np.zeros(runs, CIRCUIT), np.zeros(1, _COUNTS)
@@ -177,6 +180,14 @@ class LongSample(Twist):
         cells = np.arange(ends[-1]) + np.repeat(lasts - ends, counts)
         times = self.times[cells] - np.repeat(starts, counts)
         return Paths(times, self.flags[cells], ends, log_total - scores[picks])
+
+
+def _settling(source: Source, packets: Packets, ticks: float) -> float:
+    """Picoseconds until frames are whole, or the queue for the spacing has built up."""
+    if packets.period:
+        return 2 * packets.period * PICOSECONDS
+    brief = (100 + packets.longest) / packets.lasting_rate * PICOSECONDS
+    return brief if source.twist else max(brief, ticks / 64)
 
 
 def _rounded(counts: Array) -> tuple[Array, Array]:

@@ -122,8 +122,9 @@ class Sampler:
             or found.value < 3e-4 * sum(g.mean_rate for g in groups)
         ):
             return 0.0
-        sources = (group.flow.source for group in groups)
+        sources = [group.flow.source for group in groups]
         seconds = [source.loaded.step or 0 for source in sources if isinstance(source, Replay)]
+        seconds += [source.packets.period or 0 for source in sources if source.packets]
         seconds += [group.flow.entry.packet_cells / group.traffic.mean_rate for group in groups]
         return 2 * max(seconds) * PICOSECONDS
 

@@ -42,7 +42,21 @@ class Traffic:
 
     @property
     def log_moments(self) -> Array:
-        return self.twist.log_moments if self.twist else _survey(self).log_moments
+        known = self.twist.log_moments if self.twist else None
+        if known is not None and self.flow.source.grouping and not np.isfinite(known).all():
+            return _completed(self)
+        return _survey(self).log_moments if known is None else known
+
+
+@functools.lru_cache(maxsize=64)
+def _completed(traffic: Traffic) -> Array:
+    """The twist's moments, continued at steeper slopes as those of a long sample grow."""
+    assert traffic.twist
+    known, seen = traffic.twist.log_moments, _survey(traffic).log_moments
+    last = np.flatnonzero(np.isfinite(known[0]))[-1]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        steeper = seen * np.nan_to_num(np.maximum(known / seen, 1)[:, last, None], nan=1, posinf=1)
+    return np.where(np.isfinite(known), known, np.where(SLOPES > 0, steeper, seen))
 
 
 @dataclass(frozen=True)

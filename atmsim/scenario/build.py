@@ -13,6 +13,7 @@ from atmsim.scenario.routing import Edge, Router
 from atmsim.scenario.scenario import Scenario
 from atmsim.scenario.tables import Traffic
 from atmsim.scenario.traffic import build_calls, demand_of, entry_of
+from atmsim.sources.grouped import as_sent
 
 _WITHOUT_BUFFER = ("none", "peak", "mean")  # policies that never look at it
 
@@ -27,7 +28,14 @@ def build_network(scenario: Scenario) -> Blueprint:
                 source = scenario.source(connection.source)
             demand = demand_of(name, connection, source, connection.contract)
             flows.append(
-                Flow(name, source, routes[name], connection.count, demand, entry_of(connection))
+                Flow(
+                    name,
+                    as_sent(source),
+                    routes[name],
+                    connection.count,
+                    demand,
+                    entry_of(connection),
+                )
             )
         with located("connections"):
             copies = sum(flow.count for flow in flows)

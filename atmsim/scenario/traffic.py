@@ -13,6 +13,7 @@ from atmsim.network.blueprint import CallClass, Entry, Flow
 from atmsim.scenario.scenario import Scenario
 from atmsim.scenario.tables import Calls, Traffic
 from atmsim.sources.base import Source
+from atmsim.sources.grouped import as_sent
 from atmsim.sources.laws import Law
 from atmsim.sources.markov import Poisson
 from atmsim.sources.replay import Replay
@@ -59,7 +60,9 @@ def build_calls(
             in_progress = erlangs / len(choices)
             if scenario.admission.policy != "none" and not demand.best_effort:
                 in_progress = min(in_progress, port_rate / (source.mean_rate or 1e-12))
-            flows.append(Flow(label, source, route, 0, demand, entry_of(table), in_progress))
+            flows.append(
+                Flow(label, as_sent(source), route, 0, demand, entry_of(table), in_progress)
+            )
             if source.length < 5 * holding.max():
                 warn(f"Calls of {name} can outlast their trace and fall silent. Set repeat = true.")
     if scenario.admission.policy == "none":

@@ -5,10 +5,11 @@ from abc import abstractmethod
 from collections.abc import Callable, Generator, Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 import simpy
+from pydantic import BeforeValidator
 
 from atmsim import limits
 from atmsim.errors import InputError, located
@@ -18,6 +19,8 @@ from atmsim.schema import Table
 from atmsim.sources.emitter import ALONE, STATE_MARK_BITS, Emitter, Engine
 from atmsim.sources.envelope import Envelope
 from atmsim.sources.fit_record import FitRecord
+from atmsim.sources.packets import Packets
+from atmsim.sources.packing import PacketEmitter, Rules
 from atmsim.sources.twists.base import Twist
 from atmsim.units import NANOSECONDS, NEVER, PICOSECONDS, parse_time, to_ticks
 
@@ -26,9 +29,34 @@ MOST_EVENTS_IN_A_STEP = 4_000_000
 
 
 class Source(Table):
-    """An immutable description of traffic. Rates are in events a second, times in seconds."""
+    """An immutable description of traffic. Rates are in events a second, times in seconds.
+
+    A model's figures are those of its own cells, before any `packets` group them. The network meets
+    it through `grouped.as_sent`.
+    """
 
     model: ClassVar[str]
+    # False takes away those of a model file.
+    packets: Annotated[Packets | None, BeforeValidator(lambda x: None if x is False else x)] = None
+
+    def __init__(self, /, **keys: Any) -> None:
+        super().__init__(**keys)
+        self._prepare()
+        packets = self.grouping
+        if packets and packets.sizes and self.mean_rate >= packets.lasting_rate:
+            raise InputError(
+                f"lets {packets.lasting_rate:.6g} cells a second leave, but the source makes "
+                f"{self.mean_rate:.6g}. Shorten the spacing, or raise the line rate.",
+                "packets",
+            )
+
+    def _prepare(self) -> None:
+        """Whatever must be read or worked out before the source's rates are known."""
+
+    @property
+    def grouping(self) -> Packets | None:
+        """The packets that each copy must form as it runs."""
+        return self.packets
 
     @property
     @abstractmethod
@@ -67,7 +95,7 @@ class Source(Table):
     @property
     def has_packets(self) -> bool:
         """Whether the source marks the last cell of each AAL5 packet."""
-        return False
+        return self.packets is not None
 
     @property
     def envelope(self) -> Envelope | None:
@@ -102,11 +130,18 @@ class Source(Table):
         vars(self)["files"] = (*self.files, path.absolute())
 
     def remember_fit(self, table: Any) -> None:
-        vars(self)["fit_record"] = FitRecord.of(table)
+        vars(self)["fit_record"] = FitRecord.of(table, self.has_packets)
 
     @abstractmethod
     def engine(self, per_second: int) -> Engine:
         """The kernel and its parameters, for a clock with this many ticks a second."""
+
+    def emitter(self, per_second: int, mark_bits: int = 1) -> Emitter:
+        """With no copies yet."""
+        if self.grouping:
+            rules = Rules.of(self.grouping, per_second)
+            return PacketEmitter(self.engine(per_second), rules, mark_bits)
+        return Emitter(self.engine(per_second), mark_bits)
 
     def details(self) -> dict[str, Any]:
         """Analytic figures beyond the rates, for `describe`. A list of rows is a table."""
@@ -122,13 +157,13 @@ class Source(Table):
         self, key: int, until: int, per_second: int = PICOSECONDS, number: int = ALONE
     ) -> Iterator[tuple[Array, Array]]:
         """One copy's events before tick `until`, in pieces: their ticks and their states."""
-        emitter = Emitter(self.engine(per_second), STATE_MARK_BITS)
+        emitter = self.emitter(per_second, STATE_MARK_BITS)
         emitter.add([key], [number])
         seconds = min(
             16_384 / max(self.mean_rate, 1e-12), MOST_EVENTS_IN_A_STEP / max(self.event_rate, 1e-12)
         )
         step = math.ceil(seconds * per_second)
-        while (following := int(emitter.copies["time"][0])) < until:
+        while (following := int(emitter.next_events()[0])) < until:
             emitter.now = following
             ticks, marks = emitter.emit(min(following + step, until))
             yield ticks, marks >> 1

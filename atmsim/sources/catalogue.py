@@ -8,6 +8,8 @@ from atmsim.errors import InputError, located, quote, suggest
 from atmsim.files import PathLike, read_toml
 from atmsim.sources.base import Source
 from atmsim.sources.cbr import CBR
+from atmsim.sources.map import MAP
+from atmsim.sources.map_files import holds_map
 from atmsim.sources.markov import CMPP, IPP, MMPP, Poisson
 from atmsim.sources.onoff import OnOff
 from atmsim.sources.pareto import Pareto
@@ -17,7 +19,19 @@ from atmsim.sources.three_level import ThreeLevel
 
 MODELS: dict[str, type[Source]] = {
     model.model: model
-    for model in (CBR, Poisson, OnOff, IPP, MMPP, CMPP, ThreeLevel, Pareto, SelfSimilar, Replay)
+    for model in (
+        CBR,
+        Poisson,
+        OnOff,
+        IPP,
+        MMPP,
+        CMPP,
+        MAP,
+        ThreeLevel,
+        Pareto,
+        SelfSimilar,
+        Replay,
+    )
 }
 FORMAT = 1
 
@@ -46,6 +60,8 @@ def make_source(table: Any) -> Source:
         raise InputError(f'{quote(table)} is not a source. Give a table, with model = "...".')
     keys = dict(table)
     if "model" not in keys and isinstance(keys.get("file"), str | Path):
+        if holds_map(Path(keys["file"])):
+            return MAP(**keys)
         if Path(keys["file"]).suffix.lower() != ".toml":
             raise InputError('is no model file (.toml). To replay it, add model = "trace".', "file")
         return load_model(keys.pop("file"), keys)

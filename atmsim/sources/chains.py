@@ -88,6 +88,19 @@ def as_generator(flows: Array) -> Array:
     return between - np.diag(between.sum(axis=1))
 
 
+def without_growth(generator: Array, d1: Array, factors: Array) -> tuple[Array, Array]:
+    """Q + factor D1 for each factor, less a rate of growth that keeps its exponential in range.
+
+    Also those rates. For a diagonal D1, each is that of the state which gains most.
+    """
+    gains, unit = factors[:, None, None] * d1, np.eye(len(d1))
+    if off_diagonal(d1).any():
+        tops = np.linalg.eigvals(generator + gains).real.max(axis=1)
+    else:
+        tops = gains.diagonal(axis1=1, axis2=2).max(axis=1)
+    return generator + (gains - tops[:, None, None] * unit), tops
+
+
 def memory_time(generator: Array, rates: Array) -> float:
     """The integral over time of the autocorrelation of a rate that the chain modulates."""
     shares = stationary(generator)

@@ -12,7 +12,7 @@ from atmsim.errors import located
 from atmsim.kernels import Array
 from atmsim.schema import Count
 from atmsim.sources.base import MOST_EVENTS_IN_A_STEP, Source
-from atmsim.sources.emitter import ALONE, STATE_MARK_BITS, Emitter, Engine
+from atmsim.sources.emitter import ALONE, STATE_MARK_BITS, Engine
 from atmsim.units import NEVER, PICOSECONDS
 
 
@@ -52,11 +52,11 @@ class Copies(Source):
     def events(
         self, key: int, until: int, per_second: int = PICOSECONDS, number: int = ALONE
     ) -> Iterator[tuple[Array, Array]]:
-        emitter = Emitter(self.engine(per_second), STATE_MARK_BITS)
+        emitter = self.source.emitter(per_second, STATE_MARK_BITS)
         emitter.add([key], np.arange(self.copies))
         events = min(max(2**16, self.copies), MOST_EVENTS_IN_A_STEP)
         step = math.ceil(min(events / max(self.event_rate, 1e-12) * per_second, NEVER))
-        while (following := int(emitter.copies["time"].min())) < until:
+        while (following := int(emitter.next_events().min())) < until:
             emitter.now = following
             ticks, marks = emitter.emit(min(following + step, until))
             yield ticks, (marks % 2**STATE_MARK_BITS) >> 1

@@ -100,6 +100,13 @@ class Emitter:
         new["random"] = seeded_states(np.asarray(keys, uint64), new["number"])
         self.copies = np.concatenate([self.copies, new])
 
+    def remove(self, ended: Array) -> None:
+        self.copies = self.copies[~ended]
+
+    def next_events(self) -> Array:
+        """For each copy, a time before which it does nothing."""
+        return self.copies["time"]
+
     def emit(self, until: int) -> tuple[Array, Array]:
         """The times of all cells up to `until`, in order, and `row << mark_bits | mark` of each."""
         shift = len(self.copies).bit_length() + self.mark_bits
@@ -107,7 +114,8 @@ class Emitter:
         while self.now < until or not pieces:
             # A key has only so many bits for time, so skip to the next event and stay within them.
             if (until - self.now) >> (62 - shift):
-                live = self.copies["time"][self.copies["time"] < self.copies["stop"]]
+                following = self.next_events()
+                live = following[following < self.copies["stop"]]
                 self.now = min(int(live.min(initial=until)), until)
             pieces.append(self._emit(min(until, self.now + (1 << (62 - shift))), shift))
         block = pieces[0] if len(pieces) == 1 else np.hstack(pieces)
@@ -115,20 +123,25 @@ class Emitter:
 
     def _emit(self, until: int, shift: int) -> Array:
         origin, self.now = self.now, until
+        keys = self._keys_until(origin, until, shift)
+        if len(self.copies) > 1:
+            if len(self._spare) < len(keys):
+                self._spare = np.empty(2 * len(keys), np.int64)
+            sort_keys(keys, self._spare, (until - origin).bit_length() + shift)
+        block = np.empty((2, len(keys)), np.int64)
+        _unpack(keys, origin, shift, block[0], block[1])
+        return block
+
+    def _keys_until(self, origin: int, until: int, shift: int) -> Array:
+        """Copy by copy."""
         row = count = 0
         while row < len(self.copies):
             if count == len(self._keys):
                 limits.check(count, limits.TRAIN_CELLS, "cells at once", "Check the source's gaps.")
                 self._keys = np.resize(self._keys, max(2 * count, 4096))
-                self._spare = np.empty_like(self._keys)
             window = (self._keys, row, count, origin, until, shift, self.mark_bits)
             row, count = self.engine.advance(self.copies, self.engine.parameters, window)
-        keys = self._keys[:count]
-        if len(self.copies) > 1:
-            sort_keys(keys, self._spare, (until - origin).bit_length() + shift)
-        block = np.empty((2, count), np.int64)
-        _unpack(keys, origin, shift, block[0], block[1])
-        return block
+        return self._keys[:count]
 
 
 @kernel

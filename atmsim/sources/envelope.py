@@ -8,6 +8,7 @@ import numpy as np
 
 from atmsim.kernels import Array
 from atmsim.sources import chains
+from atmsim.sources.packets import Packets
 
 
 class Bucket(NamedTuple):
@@ -34,6 +35,8 @@ class Envelope:
     rates: Array
     cells: Literal["poisson", "even", "none"]
     buckets: tuple[Bucket, ...] = ()
+    d1: Array | None = None  # of a MAP, some of whose cells come with a change of state
+    packets: Packets | None = None  # into which these cells are then grouped
 
     @cached_property
     def shares(self) -> Array:
@@ -42,3 +45,10 @@ class Envelope:
     @cached_property
     def mean_rate(self) -> float:
         return float(self.shares @ self.rates)
+
+    @cached_property
+    def lasting(self) -> tuple[Array, Array, Array]:
+        """The generator, D1 and the shares, without the states that the chain only starts in."""
+        kept = np.ix_(self.shares > 0, self.shares > 0)
+        d1 = np.diag(self.rates) if self.d1 is None else self.d1
+        return self.generator[kept], d1[kept], self.shares[self.shares > 0]

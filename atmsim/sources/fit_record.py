@@ -21,11 +21,13 @@ class FitRecord:
     shortfalls: tuple[tuple[float, float, float, bool], ...]  # buffers from, to; share; for copies
 
     @classmethod
-    def of(cls, table: Any) -> "FitRecord | None":
+    def of(cls, table: Any, has_packets: bool) -> "FitRecord | None":
         """From the [fit] table. It is only a record, so one that has been spoilt is passed over."""
         with suppress(AttributeError, KeyError, TypeError, ValueError, ZeroDivisionError):
             trace = table["trace"]
-            packets = "step_s" not in trace and trace["cells"] > trace["records"]
+            packets = (
+                "step_s" not in trace and trace["cells"] > trace["records"] and not has_packets
+            )
             return cls(
                 str(trace["name"]),
                 float(table["lowest_supported_clr"]),
@@ -74,6 +76,11 @@ def _shortfalls(table: Mapping[str, Any]) -> Iterator[tuple[float, float, float,
             if row.get(key, 0) < -_POOR:
                 near = row["buffer"] / math.sqrt(_NEAR), row["buffer"] * math.sqrt(_NEAR)
                 yield *near, -row[key], key != "capacity_error"
+    for row in table.get("copies", []):
+        own, model = row["trace_copies"], row["model_copies"]
+        if model > max(own / (1 - _POOR), own + 1, 4):
+            near = row["buffer"] / math.sqrt(_NEAR), row["buffer"] * math.sqrt(_NEAR)
+            yield *near, 1 - own / model, True
     # What lies off that grid is only in the notes, as is all that the first release recorded.
     for note in table.get("notes", []):
         if found := re.match(

@@ -34,6 +34,9 @@ class Gaps(Source):
 
     def __init__(self, gaps: Any, **keys: Any) -> None:
         super().__init__(**keys | {"gaps": gaps})
+
+    def _prepare(self) -> None:
+        gaps = self.gaps
         sample = gaps(np.random.default_rng(0)) if callable(gaps) else gaps
         if not isinstance(sample, Iterable) or isinstance(sample, str):
             raise InputError("give an iterable of seconds, or a function that returns one.", "gaps")

@@ -33,11 +33,16 @@ _FOREVER = 1e100  # finite, so that a draw of zero times it is still a number
 
 
 class MarkovSource(Source):
-    """A source that is fully given by a generator and a Poisson rate for each state."""
+    """A source that is fully given by a Markov chain and the rates at which it sends cells."""
 
     @abstractmethod
     def matrices(self) -> tuple[Array, Array]:
         """The generator (Q, per second) and the rate in each state (lambda)."""
+
+    def arrival_matrices(self) -> tuple[Array, Array]:
+        """D0 and D1: the rates of the moves that send no cell, and of those that send one."""
+        generator, rates = self.matrices()
+        return generator - np.diag(rates), np.diag(rates)
 
     @cached_property
     def time_shares(self) -> tuple[float, ...]:
@@ -67,17 +72,19 @@ class MarkovSource(Source):
 
     @cached_property
     def envelope(self) -> Envelope:
-        return Envelope(*self.matrices(), "poisson")
+        d1 = self.arrival_matrices()[1]
+        return Envelope(
+            *self.matrices(), "poisson", d1=d1 if chains.off_diagonal(d1).any() else None
+        )
 
     @cached_property
     def twist(self) -> MarkovTwist:
         return MarkovTwist.of(*self.lasting(), np.array([x for x in self.time_shares if x > 0]))
 
     def lasting(self) -> tuple[Array, Array]:
-        """The matrices without the states that the chain only starts in."""
-        generator, rates = self.matrices()
-        kept = np.array(self.time_shares) > 0
-        return generator[np.ix_(kept, kept)], rates[kept]
+        """D0 and D1 without the states that the chain only starts in."""
+        (d0, d1), kept = self.arrival_matrices(), np.array(self.time_shares) > 0
+        return d0[np.ix_(kept, kept)], d1[np.ix_(kept, kept)]
 
     @property
     def is_poisson(self) -> bool:

@@ -47,16 +47,26 @@ class Replay(Source, ReadOptions):
 
     def __init__(self, trace: Any = None, **keys: Any) -> None:
         super().__init__(**keys, **({} if trace is None else {"trace": trace}))
-        if (self.file is None) == (trace is None):
+
+    def _prepare(self) -> None:
+        if (self.file is None) == (self.trace is None):
             raise InputError("name the trace's file here, or from Python pass a trace.", "file")
-        options = {key: value for key, value in keys.items() if key in ReadOptions.model_fields}
-        self._loaded = read_trace(self.file or trace, **options)
+        options = {
+            key: value for key, value in self.given().items() if key in ReadOptions.model_fields
+        }
+        self._loaded = read_trace(self.file or self.trace, **options)
+        if self.packets:
+            self._loaded = self.packets.applied_to(self._loaded)
         if self.repeat and self._loaded.duration == 0:
             raise InputError("all records are at one instant, so it cannot repeat.", "repeat")
 
     @property
     def loaded(self) -> Trace:
         return self._loaded
+
+    @property
+    def grouping(self) -> None:
+        """The trace is grouped once, as it is read."""
 
     @cached_property
     def files(self) -> tuple[Path, ...]:

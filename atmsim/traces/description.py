@@ -5,7 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from atmsim.traces.statistics import autocorrelation, dispersion, hurst, natural_bin, peakedness
+from atmsim.traces.statistics import (
+    autocorrelation,
+    dispersion,
+    hurst_estimates,
+    natural_bin,
+    peakedness,
+)
 from atmsim.traces.trace import Trace
 from atmsim.units import show_time
 
@@ -28,7 +34,7 @@ def describe_trace(trace: Trace) -> dict[str, Any]:
         "rate_deviation": float(counts.std() / width),
         "peakedness": peakedness(trace, holding),
         "peakedness_holding_s": holding,
-        "hurst": hurst(counts),
+        **hurst_estimates(counts),
     }
     correlations = {"rate": autocorrelation(counts, _LAGS[-1])}
     if not trace.step:

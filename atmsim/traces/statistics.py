@@ -8,6 +8,7 @@ from atmsim.kernels import Array
 from atmsim.traces.trace import Trace
 
 _MOST_BINS = 2**21
+_HURST_LIMITS = 0.01, 0.99
 
 
 def autocorrelation(series: Array, lags: int) -> Array:
@@ -73,6 +74,44 @@ def hurst(series: Array) -> float:
     logs = np.log(np.arange(1, used + 1))
     logs -= logs.mean()
     best = minimize_scalar(
-        lambda h: np.log(power @ np.exp((2 * h - 1) * logs)), bounds=(0.01, 0.99), method="bounded"
+        lambda h: np.log(power @ np.exp((2 * h - 1) * logs)), bounds=_HURST_LIMITS, method="bounded"
     )
     return float(best.x)
+
+
+def hurst_caution(estimate: float) -> str:
+    """What to say of a Whittle estimate that has run into an end of its search; else nothing."""
+    if not (estimate > _HURST_LIMITS[1] - 0.01 or estimate < _HURST_LIMITS[0] + 0.01):
+        return ""
+    cause = "A trend or slow changes of level do" if estimate > 0.5 else "Very even traffic does"
+    return (
+        f"The Hurst parameter of {estimate:.2f} is the limit of its search, not an estimate. "
+        f"{cause} that. See the rescaled-range and variance-time estimates beside it."
+    )
+
+
+def hurst_estimates(series: Array) -> dict[str, float]:
+    """Whittle's, and the slopes of two plots over blocks of 10 values to a tenth of the series.
+
+    Hurst's rescaled range grows as the block to the power H, and comes out too high for small H.
+    The variance of the blocks' means falls as the power 2 H - 2, and comes out too low for large H.
+    """
+    sizes = np.unique(np.geomspace(10, max(len(series) // 10, 10), 20).astype(int))
+    ranges, variances = np.zeros((2, len(sizes)))
+    for place, size in enumerate(sizes if len(series) >= 128 else ()):
+        blocks = series[: len(series) // size * size].reshape(-1, size)
+        means = blocks.mean(axis=1, keepdims=True)
+        blocks = (blocks - means)[:: max(len(series) // 200_000 * (len(blocks) > 1_000), 1)]
+        varying = blocks[blocks.any(axis=1)]
+        rescaled = np.ptp(varying.cumsum(axis=1), axis=1) / varying.std(axis=1)
+        ranges[place], variances[place] = rescaled.sum() / max(len(varying), 1), means.var(ddof=1)
+
+    def slope(values: Array) -> float:
+        known = len(sizes) > 3 and values.all()
+        return float(np.polyfit(np.log(sizes), np.log(values), 1)[0]) if known else math.nan
+
+    return {
+        "hurst": hurst(series),
+        "hurst_rescaled_range": slope(ranges),
+        "hurst_variance_time": 1 + slope(variances) / 2,
+    }

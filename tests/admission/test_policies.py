@@ -9,6 +9,7 @@ from support import MMPP_A, VOICE, calls_on_link, one_link
 
 import atmsim
 from atmsim.admission.contracts import Contract
+from atmsim.network.calls import Trunk
 from atmsim.network.loads import first_loads
 from atmsim.queueing.bandwidth import effective_bandwidth
 from atmsim.queueing.chernoff import as_modelled, at_worst_span
@@ -390,3 +391,41 @@ def test_solved_blocking_of_two_classes_is_that_of_a_run(policy):
     solved, run = atmsim.solve(scenario).calls, atmsim.run(scenario).calls
     assert list(solved.blocking) == pytest.approx(list(run.blocking), rel=0.15)
     assert policy == "effective" or set(solved.method) == {"exact"}
+
+
+def test_a_contracts_buckets_hold_what_its_policer_passes_at_once():
+    """Each 10 ms of tolerance lets one more cell through at 100 a second."""
+    contract = Contract(category="nrt-vbr", pcr=1e6, scr=100, mbs=1, cdvt="50 ms")
+    assert contract.buckets()[1].depth == pytest.approx(6)
+
+
+def test_mean_admission_keeps_to_its_utilization():
+    run = overloaded("mean", utilization=0.5, seconds=20, source=atmsim.CBR(rate=100))
+    assert run.call_timeline.active.max() == 17  # of 35.4
+
+
+def test_measured_admission_goes_by_the_busiest_interval_that_it_remembers():
+    calls = {"c": {"arrivals": 1, "holding": 1, "source": "s"}}
+    network = build_network(
+        calls_on_link(
+            "1000 cell/s", calls, sources={"s": TALK}, policy="measured", admission={"intervals": 3}
+        )
+    )
+    (load,), admitted = first_loads(network), []
+    trunk = Trunk(load, network)
+    for rate in 900, 0, 0, 0:
+        trunk.note_interval(rate)
+        admitted.append(trunk.accepts(load.request, 0, network.admission.make_policy()))
+    assert admitted == [False, False, False, True]
+
+
+def test_a_target_from_end_to_end_is_shared_among_the_ports():
+    calls = {"c": {"arrivals": 1, "holding": 1, "source": "s", "target_clr": 1e-4, "to": "c"}}
+    scenario = calls_on_link("T1", {}, sources={"s": VOICE}, policy="chernoff").with_changes(
+        {
+            "links.m": {"from": "b", "to": "c", "rate": "T1", "buffer": 100},
+            "calls.c": {"from": "a", **calls["c"]},
+        }
+    )
+    loads = first_loads(build_network(scenario))
+    assert [load.setting.passage(load.request).target_clr for load in loads] == [5e-5, 5e-5]

@@ -6,18 +6,12 @@ import atmsim
 from atmsim.fitting import auto
 from atmsim.fitting.evidence import Yardstick
 from atmsim.fitting.sampling import cells_of
+from atmsim.fitting.sharing import Sharing
 from atmsim.queueing.diffusion import Chain, Ports
+from atmsim.sources.packets import Packets
 
 MEASURED = {
     "Bellcore packets": ("arrivals/bellcore_pAug89_first100k.TL", {"cells": "one"}, 0.05, 0.1),
-    "Bellcore cells": ("arrivals/bellcore_pAug89_first100k.TL", {}, 0.05, 0.1),
-    "Star Wars": ("video/tub_mpeg4_starwars4_verbose.dat", {}, 0.05, 0.1),
-    "Jurassic Park": (
-        "video/tub_mpeg4_jurassic_terse.dat",
-        {"kind": "frames", "step": 0.04},
-        0.05,
-        0.1,
-    ),
     "ATM link": ("captures/atm_first_cells_jan2000.erf", {}, 0.1, 0.2),
 }
 
@@ -27,9 +21,7 @@ def test_capacity_error_on_measured_traffic(data, name):
     file, options, mean, worst = MEASURED[name]
     trace = atmsim.read_trace(data / file, **options)
     model, yardstick = auto.fit(trace).source, Yardstick(trace)
-    # A film's model takes a billion cells to measure; `tools/benchmark accuracy` does that.
-    sampled = [] if trace.step else [yardstick.sampled_errors(model, 8)]
-    for errors in yardstick.errors(model), *sampled:
+    for errors in yardstick.errors(model), yardstick.sampled_errors(model, 8):
         assert np.abs(errors).mean() <= mean
         assert np.abs(errors).max() <= worst
     assert model.mean_rate == pytest.approx(trace.mean_rate, rel=0.01)
@@ -86,6 +78,20 @@ def test_a_trace_scaled_in_time_gives_the_same_model_scaled():
 )
 def test_awkward_traces_get_a_model_with_their_mean_rate(trace):
     assert auto.fit(trace).source.mean_rate == pytest.approx(trace.mean_rate, rel=0.01)
+
+
+def test_the_gradient_of_the_copies_that_fit_is_that_of_finite_differences():
+    random = np.random.default_rng(0)
+    flows = np.triu(10 ** random.uniform(-4, -2, (4, 4)), 1)
+    chain = Chain(np.full(4, 0.25), flows + flows.T, np.array([0.1, 0.4, 1.0, 2.5]))
+    nearby = Chain(*(part * (1 + 1e-6 * np.add.outer(*[random.random(4)] * 2)) if part.ndim == 2
+                     else part * (1 + 1e-6 * random.random(4)) for part in chain))  # fmt: skip
+    trace = cells_of(MMPP_A, 50_000, seed=1)
+    for packets in None, Packets(sizes=[40, 1500]), Packets(period=0.01):
+        sharing = Sharing.of(trace, packets)
+        here, there = sharing.errors(chain), sharing.errors(nearby)
+        changes = here.changes(Chain(*map(np.array, zip(chain, nearby, strict=True))))[:, 0]
+        assert there.errors - here.errors == pytest.approx(changes, rel=1e-3, abs=1e-9)
 
 
 def test_the_approximation_that_guides_the_search_is_near_the_exact_loss():

@@ -66,7 +66,8 @@ def test_compare_ranks_every_method_and_says_why_one_does_not_apply(cli):
 def test_a_fit_writes_a_model_that_a_scenario_uses_and_a_page_of_figures(cli, remembered_fits):
     fitted = json.loads(cli("fit", SAMPLE, "--json", "--report", "fit.html").out)
     assert fitted["mean_capacity_error"] < 0.05
-    assert "For 20 copies in a buffer of" in fitted["warnings"][-1]
+    assert fitted["verdict"].startswith("Trust the model for one copy at losses down to 1e-3 (")
+    assert "and for many copies at losses down to 1e-9 (buffers of 100 to" in fitted["verdict"]
     assert Path("fit.html").read_text().count("data:image/png") == 7
     scenario = one_link(
         {"file": "lan_sample.toml"}, count=20, rate="OC-3", buffer=100, duration=200
@@ -83,7 +84,7 @@ def test_a_fit_writes_a_model_that_a_scenario_uses_and_a_page_of_figures(cli, re
     [
         ("--method lamda", "Did you mean 'lambda'?"),
         ("--states 5", "is an option of cmpp, not of auto"),
-        ("--out t.txt", "is the trace itself"),
+        ("--out t.txt", "is an input of this command"),
         ("", "say too little of a queue"),
     ],
 )

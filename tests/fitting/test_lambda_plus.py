@@ -45,11 +45,21 @@ def test_feedback_brings_the_simulated_delay_closer():
     assert tuned @ tuned < plain @ plain
 
 
-@pytest.mark.parametrize(("hurst", "second"), [(0.6, 1.8), (0.9, 2.2)])
+@pytest.mark.parametrize(("hurst", "second"), [(0.77, 1.8), (0.78, 2.2)])
 def test_the_hurst_parameter_sets_the_direction(monkeypatch, hurst, second):
     widths, lay = [], lambda_.lay_bands
     monkeypatch.setattr(lambda_, "lay_bands", lambda *args: widths.append(args[1]) or lay(*args))
-    source = atmsim.SelfSimilar(rate=1_000, hurst=hurst, deviation=400, step=0.1)
-    found = lambda_plus.fit(sample(source, 500_000), bin=0.1, delay_tolerance=1e-6)
+    monkeypatch.setattr(lambda_plus, "hurst_estimates", lambda counts: {"hurst": hurst})
+    found = lambda_plus.fit(sample(MMPP_A, 50_000), delay_tolerance=1e-6)
     assert widths[:2] == [2, second]
     assert any("No width" in note for note in found.notes)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_true_model_meets_the_tolerance_whatever_its_mean_rate(monkeypatch, seed):
+    faster = atmsim.MMPP(generator=[[-15, 15], [6.25, -6.25]], rates=[6250, 1000])
+    monkeypatch.setattr(lambda_, "chain", lambda *_: faster)  # MMPP_A, with time sped up
+    found = lambda_plus.fit(sample(MMPP_A, 2_000_000, seed))
+    values = {row["parameter"]: row["value"] for row in found.estimates}
+    assert (values["widths_tried"], found.settings["width"]) == (1, 2)
+    assert not any("No width" in note for note in found.notes)

@@ -61,3 +61,10 @@ def test_smooth_or_poisson_traffic_is_refused(fit):
         fit(sample(atmsim.OnOff(mean_on=5, mean_off=1, gap=1), 1_000))
     with pytest.raises(NotApplicable, match=r"not clearly burstier than Poisson.*auto"):
         fit(sample(atmsim.Poisson(rate=100), 10_000))
+
+
+def test_the_distribution_method_fits_the_autocorrelation_and_warns_of_packets(data):
+    """Comparing autocovariances, of which the trace's is three times the mixture's, gives 508%."""
+    fitted = atmsim.fit(data / "arrivals/bellcore_pAug89_first100k.TL", "mmpp2-cdf")
+    assert fitted.mean_capacity_error == pytest.approx(1.18, abs=0.02)
+    assert sum("does not suit" in warning for warning in fitted.warnings) == 2

@@ -75,6 +75,16 @@ def test_a_call_that_does_not_fit_falls_back_on_its_second_contract_and_source()
     assert list(results.calls.loc[0, ["attempts", "fallbacks", "blocked"]]) == [10, 2, 6]
     assert list(results.connections.offered) == [40 * (10 + 9), 10 * (8 + 7)]
     assert results.calls.carried_rate[0] == pytest.approx(91)
+    assert results.calls.mean_active[0] == pytest.approx((10 + 9 + 8 + 7) / 10)
+
+
+def test_lost_cells_are_not_carried():
+    calls = {"c": {"arrivals": 1, "holding": 50, "source": "s"}}
+    scenario = calls_on_link(
+        "100 cell/s", calls, sources={"s": atmsim.CBR(rate=10)}, policy="none", buffer=20,
+        duration=200, warmup=100,
+    )  # fmt: skip
+    assert atmsim.run(scenario).calls.carried_rate[0] == pytest.approx(100, abs=0.2)
 
 
 MINUTE = 60

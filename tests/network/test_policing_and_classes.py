@@ -167,3 +167,19 @@ def test_the_packets_of_a_trace_arrive_whole_on_a_link_without_loss():
         one_link(atmsim.Replay(file=SCENARIOS / "lan_sample.csv"), rate="OC-12", buffer=5)
     )
     assert list(results.packets.loc[0, ["offered", "delivered", "lost"]]) == [20_000, 20_000, 0]
+
+
+def test_cells_that_the_policer_discards_do_not_count_in_the_loss_ratio():
+    keys = {"contract": {"category": "cbr", "pcr": 2000}, "police": "discard"}
+    scenario = one_link(
+        atmsim.CBR(rate=4000), rate="1000 cell/s", buffer=2, duration=10, connection=keys
+    )
+    assert first_rows(scenario)[1].clr == pytest.approx(0.5, abs=1e-3)
+
+
+def test_packets_still_on_their_way_are_not_lost():
+    scenario = one_link(
+        atmsim.CBR(rate=100), rate="T1", buffer=9, duration=10, link={"delay": 1},
+        connection={"packet": 40},
+    )  # fmt: skip
+    assert list(atmsim.run(scenario).packets.loc[0, ["in_flight", "lost"]]) == [100, 0]

@@ -8,6 +8,8 @@ from support import SCENARIOS, VOICE, first_rows, one_link
 
 import atmsim
 from atmsim.planning.guided import guided_boundary
+from atmsim.planning.one_link import halves_cautions
+from atmsim.sources.fit_record import FitRecord
 
 SAMPLE, MODEL = SCENARIOS / "lan_sample.csv", SCENARIOS / "lan_sample.toml"
 SMALL = {
@@ -171,3 +173,21 @@ def test_a_guided_search_finds_the_boundary_even_if_the_guess_has_the_wrong_slop
         guided_boundary(excess, guess, round(1.3 * edge), 0, 10**6, whole=True, noise=0.2) == edge
     )
     assert len(tried) <= (4 if slope == 1 else 12)
+
+
+@pytest.mark.parametrize(("second", "warned"), [(48, False), (55, True), (None, True)])
+def test_halves_that_disagree_are_pointed_out(second, warned):
+    assert bool(list(halves_cautions([{"value": 40}, {"value": second}]))) == warned
+
+
+@pytest.mark.parametrize(("copies", "warned"), [(1, False), (2, True)])
+def test_a_poor_fit_for_many_copies_is_repeated_only_for_many(copies, warned):
+    record = FitRecord.of(
+        {
+            "trace": {"name": "t", "cells": 9, "records": 9},
+            "lowest_supported_clr": 0,
+            "copies": [{"buffer": 100, "trace_copies": 8, "model_copies": 29}],
+        },
+        has_packets=False,
+    )
+    assert ("72% too little" in "".join(record.cautions("m", None, {100}, copies))) == warned

@@ -61,3 +61,9 @@ def test_a_precision_is_not_claimed_where_the_warmup_cannot_be_long_enough():
     scenario = one_link(atmsim.Poisson(rate=1100), rate="1000 cell/s", buffer=10**5, duration=2)
     with pytest.warns(atmsim.AtmsimWarning, match="had not settled"):
         assert not atmsim.run(scenario, precision="10%", max_replications=10).precision_reached
+
+
+@pytest.mark.parametrize(("events", "low", "high"), [(0, 0, 3.689), (1, 1.623, 11.668)])
+def test_an_interval_is_never_narrower_than_garwoods(events, low, high):
+    found = proportion(np.full((5, 1), events), np.full((5, 1), 200))
+    assert (1000 * found.low[0], 1000 * found.high[0]) == pytest.approx((low, high), abs=1e-3)

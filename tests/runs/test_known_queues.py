@@ -114,3 +114,14 @@ def test_a_queue_that_is_still_growing_is_noticed_and_a_long_run_is_not_warned_o
     assert not atmsim.run(
         one_link(poisson(800), rate="1000 cell/s", buffer=10, duration=500)
     ).warnings
+
+
+def test_the_spread_of_waits_that_are_known_cell_by_cell():
+    """Of 10,000 cells that come at once, each waits a millisecond longer than the one before."""
+    source = atmsim.Replay(np.append(np.zeros(10_000), 10.5))
+    port, _ = first_rows(one_link(source, rate="1000 cell/s", buffer=20_000, duration=10.2))
+    assert port.wait_std_s == pytest.approx(10 / 12**0.5, rel=1e-3)
+    assert (port.wait_p50_s, port.wait_p99_s) == pytest.approx((5, 9.9), rel=0.005)
+    tail = atmsim.Replay(np.concatenate([np.zeros(101), 1 + np.arange(50_000) / 500]))
+    port, _ = first_rows(one_link(tail, rate="1000 cell/s", buffer=200, duration=101))
+    assert port.wait_p999_s == pytest.approx(0.05, rel=0.04)

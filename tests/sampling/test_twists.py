@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from support import MMPP_A, VOICE, assert_mean, one_link
+from support import CLUSTERS, ERLANG, MMPP_A, VOICE, assert_mean, one_link
 
 import atmsim
 from atmsim.sampling.long_sample import LongSample
 from atmsim.scenario.build import build_network
-from atmsim.sources.emitter import Emitter
+from atmsim.sources.grouped import as_sent
 from atmsim.sources.twists.base import SLOPES, SPANS, Tilt
 from atmsim.traces.trace import Trace
 from atmsim.trains import PACKET_END, SERIAL_SHIFT
@@ -28,6 +28,11 @@ SOURCES = {
     "lumped": atmsim.CMPP(
         circulant=[-75, 40, 30, *[0] * 116, 5], rates=200 + 190 * np.sin(np.arange(120) / 3)
     ),
+    "erlang": atmsim.MAP(d0=ERLANG.d0, d1=ERLANG.d1, rate=150),
+    "map": CLUSTERS,
+    "in frames": as_sent(
+        atmsim.IPP(mean_on=0.03, mean_off=0.03, mean_gap=0.002, packets={"period": 0.012})
+    ),
     "on-off": atmsim.OnOff(mean_on=0.02, mean_off=0.05, gap=0.003),
     "on-off, a cell a burst": atmsim.OnOff(mean_on=0.004, mean_off=0.001, gap=0.004),
     "on-off, slow": atmsim.OnOff(mean_on=1, mean_off=1, gap=0.09),
@@ -42,6 +47,14 @@ SOURCES = {
     "frames": atmsim.Replay(Trace.from_counts(_random.poisson(2, 99) ** 2, 0.025), repeat=True),
     "ties": atmsim.Replay(Trace(np.repeat(np.arange(0, 500, 7) ** 2 * MS // 500, 2)), repeat=True),
 }  # fmt: skip
+IN_PACKETS = as_sent(
+    atmsim.IPP(
+        mean_on=0.03,
+        mean_off=0.03,
+        mean_gap=0.002,
+        packets={"sizes": [40, 200], "spacing": 0.0015, "line_rate": "2000 cell/s"},
+    )
+)
 TILT = Tilt((0, 20 * MS, 45 * MS, 60 * MS, 70 * MS), (0.0, 0.08, -0.05, 0.0))
 
 
@@ -56,20 +69,21 @@ def drawn(twist, tilt):
 
 def plain(source, ticks):
     """From 30 ms on, when the queues of a three-level source have filled."""
-    emitter = Emitter(source.engine(10**12))
+    emitter = source.emitter(10**12)
     emitter.add([1], 1 + np.arange(COPIES))
     times, labels = emitter.emit(ticks + 30 * MS)
     return times - 30 * MS, labels >> 1
 
 
-@pytest.mark.parametrize("name", SOURCES)
+@pytest.mark.parametrize("name", [*SOURCES, "in packets"])
 def test_weighted_paths_have_the_law_of_the_source(name):
-    paths, owners = drawn(SOURCES[name].twist, TILT)
-    weights, own = np.exp(paths.log_weights), plain(SOURCES[name], TILT.length)
+    source = SOURCES.get(name, IN_PACKETS)
+    paths, owners = drawn(source.twist, TILT)
+    weights, own = np.exp(paths.log_weights), plain(source, TILT.length)
     assert_mean(weights, 1)
     for span in (0, 10 * MS), (18 * MS, 48 * MS), (40 * MS, 70 * MS):
         twisted, true = counts(paths.times, owners, *span), counts(*own, *span)
-        assert_mean(weights * twisted, SOURCES[name].mean_rate * np.ptp(span) / 1e12)
+        assert_mean(weights * twisted, source.mean_rate * np.ptp(span) / 1e12)
         assert_mean(weights * twisted**2 - true**2, 0)
 
 
@@ -87,12 +101,13 @@ def test_a_twist_is_the_tilt_that_its_table_says(name):
     assert source.twist.log_moments[row, column] == pytest.approx(true, rel=0.05)
 
 
-def test_the_cells_of_a_trace_know_how_many_follow_in_their_packet():
-    paths, _ = drawn(SOURCES["packets"].twist, TILT)
+@pytest.mark.parametrize(("source", "longest"), [(SOURCES["packets"], 12), (IN_PACKETS, 5)])
+def test_cells_know_how_many_follow_in_their_packet(source, longest):
+    paths, _ = drawn(source.twist, TILT)
     later = paths.flags.astype(int) >> SERIAL_SHIFT
     inside = np.ones(len(later), bool)
     inside[paths.ends[paths.ends > 0] - 1] = False
-    assert later.max() == 11
+    assert later.max() == longest - 1
     assert ((later == 0) == (paths.flags & PACKET_END > 0)).all()
     assert (np.diff(later, append=0)[inside & (later > 0)] == -1).all()
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import simpy
 from scipy import linalg, stats
-from support import MMPP_A, VOICE, assert_mean, counts_of_copies, first_rows, one_link
+from support import ERLANG, MMPP_A, VOICE, assert_mean, counts_of_copies, first_rows, one_link
 
 import atmsim
 from atmsim.randomness import next_word
@@ -22,6 +22,8 @@ MODELS = {
         500.005,
     ),
     "cmpp": (atmsim.CMPP(circulant=[-3, 2, 1], rates=[0, 10, 80]), 30),
+    "map": (ERLANG, 800),
+    "in packets": (atmsim.Poisson(rate=3, packets={"sizes": [40, 1500], "shares": [3, 1]}), 3),
     "pareto": (atmsim.Pareto(rate=5, shape=1.4), 5),
     "self-similar": (atmsim.SelfSimilar(rate=100, deviation=90, hurst=0.8, step=0.1), 100),
     "trace": (atmsim.Replay([0, 0.1, 0.2, 3], repeat=True), 1),

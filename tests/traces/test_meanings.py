@@ -117,7 +117,7 @@ def test_an_idle_step_a_failed_poll_and_a_missed_one_lose_nothing(heard):
     assert (trace.records, trace.cells, trace.record_cells[4]) == (40, 60 * CELLS.sum(), 0)
 
 
-@pytest.mark.parametrize("start", [10**9, 4 * 10**9, 10**12])
+@pytest.mark.parametrize("start", [10**9, 4 * 10**9, 2**32 - 75 * 10**6, 10**12])
 def test_a_reset_is_no_wrap(heard, start):
     found = heard(dated("ifInOctets", total(start)[:20] + total(1000)[:21]))
     assert (found.trace.peak_rate, "taken as reset" in found.said) == (1200, True)

@@ -3,7 +3,7 @@ import pytest
 from support import MMPP_A, assert_mean
 
 import atmsim
-from atmsim.traces.statistics import hurst
+from atmsim.traces.statistics import hurst, hurst_estimates
 
 
 def fractional_noise(hurst, size, random):
@@ -60,3 +60,17 @@ def test_counts_of_packets_are_those_of_their_cells():
     assert list(trace.counts(25e-6)[:50]) == list(
         np.bincount(np.array(expected) // 25, minlength=50)
     )
+
+
+@pytest.mark.parametrize("known", [0.6, 0.8])
+def test_the_two_plots_give_the_hurst_parameter_within_their_known_bias(known):
+    random = np.random.default_rng(1)
+    found = [hurst_estimates(fractional_noise(known, 2**14, random)) for _ in range(10)]
+    for name in "hurst_rescaled_range", "hurst_variance_time":
+        assert np.mean([each[name] for each in found]) == pytest.approx(known, abs=0.06)
+
+
+def test_a_hurst_parameter_at_the_limit_of_its_search_is_called_so():
+    walk = 10_000 + np.random.default_rng(1).integers(-9, 10, 5_000).cumsum()
+    found = atmsim.describe(walk, kind="counts", step=1)
+    assert "0.99 is the limit of its search, not an estimate" in " ".join(found.warnings)

@@ -14,6 +14,8 @@ PARTS = {
     "rare": rare.report,
     "scaling": scaling.report,
     "accuracy": fitting.accuracy,
+    "copies": fitting.copies,
+    "packets": fitting.packets,
     "fitting": fitting.cost,
 }
 

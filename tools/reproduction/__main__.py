@@ -53,7 +53,8 @@ def main() -> None:
     with ProcessPoolExecutor(min(given.workers, len(chosen))) as pool:
         jobs = {name: pool.submit(reproduce, name, given.out, data) for name in chosen}
         sections = {name: job.result() for name, job in jobs.items()}
-    print(f"Wrote {write_page(given.out, sections, list(PAPERS))}")
+    summaries = {name: paper.SUMMARY for name, paper in PAPERS.items()}
+    print(f"Wrote {write_page(given.out, sections, summaries)}")
 
 
 if __name__ == "__main__":

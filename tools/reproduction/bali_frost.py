@@ -4,11 +4,12 @@ import numpy as np
 from scipy.signal import lfilter
 
 import atmsim
-from reproduction.claims import CLOSE, CLOSE_LOSS, LESS, Claim, Estimate, Points, show
+from reproduction.claims import CLOSE, CLOSE_LOSS, LESS, METHOD, Claim, Estimate, Points, show
 from reproduction.page import Measured, Section
 from reproduction.queues import Comparison, as_counts, fitted, seed
 
 TITLE = 'Bali and Frost, "An Algorithm for Fitting MMPP to IP Traffic Traces"'
+SUMMARY = "Bali and Frost | State sets do better than LAMBDA on a day with changing levels."
 
 ISP = Measured(
     "counts/isp_transatlantic_2005_5min.csv",
@@ -96,15 +97,15 @@ def _experiment(section: Section, name: str, trace: atmsim.Trace, window: int, u
         return Claim(words, published, band, ours, auto, why)
 
     waits = found.ratios(SETS, low=0.9, high=0.9)[1]
-    stays = f"""The model stays in a set for a random time, where the trace's levels keep to the
-        clock. At load 0.9 single replicas wait from {show(waits.min())} to {show(waits.max())}
+    stays = f"""{METHOD}The model stays in a set for a random time, where the trace's levels keep to
+        the clock. At load 0.9 single replicas wait from {show(waits.min())} to {show(waits.max())}
         times as long as the trace; the paper shows one."""
     if "cycle_s" in fits[DEFAULT].settings:
         stays += f""" With the default's tie to the daily cycle, the worst ratio of waits from load
             0.6 is {CLOSE.describe(found.ratio(DEFAULT, low=0.6))}."""
-    top = f"""At the lowest loads only the peaks are lost. The top band gives them all one rate,
-        {fits[SETS].source.peak_rate / trace.mean_rate:.2f} times the mean, and adds Poisson noise.
-        From load 0.6 the worst ratio of state sets is
+    top = f"""{METHOD}At the lowest loads only the peaks are lost. The top band gives them all one
+        rate, {fits[SETS].source.peak_rate / trace.mean_rate:.2f} times the mean, and adds Poisson
+        noise. From load 0.6 the worst ratio of state sets is
         {CLOSE_LOSS.describe(found.ratio(SETS, _SMALL, 0.6))}."""
     section.claims(
         close("LAMBDA: wait under load 0.6", "close", LAMBDA, None, high=0.55),

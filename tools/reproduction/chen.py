@@ -6,12 +6,13 @@ import numpy as np
 from scipy.stats import binom
 
 import atmsim
-from reproduction.claims import AGREES, BELOW, CLOSE, Array, Claim, Estimate, Points, points
+from reproduction.claims import AGREES, BELOW, CLOSE, METHOD, Array, Claim, Estimate, Points, points
 from reproduction.figures import BLACK, BLUE, RED, curve
 from reproduction.page import Section
 from reproduction.queues import fitted, seed
 
 TITLE = 'Chen, "Characterization of ATM On-Off Traffic from Cell Traffic Measurements"'
+SUMMARY = "Chen | The likelihood estimators are unbiased, and vary less than those by moments."
 
 ALPHA, B = 0.2, 1.0  # with T = 1
 SOURCE = atmsim.OnOff(mean_on=1 / ALPHA, mean_off=B, gap=1)
@@ -83,8 +84,8 @@ def reproduce(section: Section, traces: int = 2000) -> None:
     if len(on_off) > 1:
         auto = points(["for alpha", "for b"], np.array(on_off) / [ALPHA, B])
     late = {label: mean for label, mean in means[1].items() if label.endswith(f"{SIZES[-1]:,}")}
-    biased = f"""Equations 14 and 15 are ratios of sample moments, so they are biased where a trace
-        has few silences. The bias fades: the worse mean is {AGREES.describe(late)}."""
+    biased = f"""{METHOD}Equations 14 and 15 are ratios of sample moments, so they are biased where
+        a trace has few silences. The bias fades: the worse mean is {AGREES.describe(late)}."""
     section.claims(
         Claim("likelihood: mean over true value", "unbiased", AGREES, means[0], auto),
         Claim("likelihood: variance over equation 12", "consistent", CLOSE, spread),

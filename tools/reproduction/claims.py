@@ -117,6 +117,14 @@ CLOSE_LOSS = Band(0.5, 2)
 ABOVE, BELOW = Band(low=1), Band(high=1)
 MORE, LESS = Band(low=0), Band(high=0)  # a difference
 
+# A reason for a failure opens with whose fault it is.
+PAPER, METHOD, UNSTATED, OURS = FAULTS = (
+    "The paper is in error. ",
+    "The method falls short. ",
+    "The paper leaves out what is needed. ",
+    "A choice of ours is the cause. ",
+)
+
 
 class Claim(NamedTuple):
     """It holds if it does at every point. `why` is shown only if it fails."""

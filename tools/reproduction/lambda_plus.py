@@ -5,17 +5,32 @@ from typing import Any
 import numpy as np
 
 import atmsim
-from reproduction.claims import BELOW, CLOSE, CLOSE_LOSS, LESS, Band, Claim, Estimate, Points, show
+from reproduction.claims import (
+    BELOW,
+    CLOSE,
+    CLOSE_LOSS,
+    LESS,
+    METHOD,
+    UNSTATED,
+    Band,
+    Claim,
+    Estimate,
+    Points,
+    show,
+)
 from reproduction.page import Measured, Section
 from reproduction.queues import REPLICAS, Comparison, as_counts, fitted, seed
 
 TITLE = "LAMBDA and LAMBDA+"
+SUMMARY = (
+    "LAMBDA and LAMBDA+ | A narrower band fits voice better, and the film's figures are as printed."
+)
 
 FILM = Measured(
     "video/tub_mpeg4_starwars4_verbose.dat",
     "Fitzek and Reisslein's verbose MPEG-4 trace of Star Wars IV (TU Berlin, 2001)",
 )
-_BUFFER = 25
+_BUFFER, _FRAMES_A_SECOND = 25, 24
 _LOADS = (0.4, 0.5, 0.6, 0.7, 0.8, 0.8287, 0.9, 0.98)
 # Table 1: the width and the states that LAMBDA+ settles on.
 _PUBLISHED = {
@@ -82,20 +97,20 @@ def voice(section: Section) -> None:
         return _mean(found.errors(NARROW, buffer) - found.errors(WIDE, buffer))
 
     finer, coarser = (fitted(trace, "lambda", bin=width).states for width in (0.05, 1))
-    by_bin = (
-        f"The count depends on the bin: at width 2 it is {finer} for 0.05 s, {coarser} for 1 s."
-    )
+    by_bin = f"""{UNSTATED}The count depends on the bin: at width 2 it is {finer} for 0.05 s, and
+        {coarser} for 1 s."""
     own = found.original.waits[0, at] * 1e3
     spread = np.ptp(found.models[WIDE].quantiles.mean(axis=0)) / np.ptp(found.original.quantiles)
-    noise = f"""A few rates stand for the counts, and the model adds Poisson noise to counts that
-        had their own. Its 1st to 99th percentiles span {spread:.2f} times the trace's."""
-    unknown = f"""The paper's sources are not known. Its model waits {5 / 2.18:.2f} times as long as
-        its trace, which is itself far from precise, and ours {waits[WIDE][""].value / own:.2f}."""
+    noise = f"""{METHOD}A few rates stand for the counts, and the model adds Poisson noise to counts
+        that had their own. Its 1st to 99th percentiles span {spread:.2f} times the trace's."""
+    unknown = f"""{UNSTATED}The paper's sources are not known. Its model waits {5 / 2.18:.2f} times
+        as long as its trace, which is itself far from precise, and ours
+        {waits[WIDE][""].value / own:.2f}."""
     where, _ = found.ratios(WIDE, _BUFFER)
     wide, narrow = (found.ratios(name, _BUFFER)[1].mean(axis=0) for name in (WIDE, NARROW))
-    by_load = f"""With so few rates, the loss turns on where the link's rate falls among them. Width
-        1.6 is the nearer at {np.sum(abs(np.log(narrow)) < abs(np.log(wide)))} of {len(where)}
-        loads."""
+    by_load = f"""{METHOD}With so few rates, the loss turns on where the link's rate falls among
+        them. Width 1.6 is the nearer at {np.sum(abs(np.log(narrow)) < abs(np.log(wide)))} of
+        {len(where)} loads."""
     section.claims(
         Claim("states at width 2", "4", Band(4, 4), _exact(fits[WIDE].states),
               _exact(fits["auto"].states), by_bin),
@@ -162,19 +177,17 @@ def self_similar(section: Section) -> None:
         for hurst, queues in found.items()
     }
     misses = [fit.estimates.set_index("parameter").value["delay_error"] for fit in searches]
-    off = np.mean([abs(fit.model_mean_rate / fit.mean_rate - 1) for fit in searches])
-    search = f"""The width has little hold on the wait. The search met its tolerance of 10% on
-        {np.sum(np.abs(misses) <= 0.1)} of {len(searches)} traces; failing that, it keeps the
-        nearest width. It is also swayed by the models' mean rates, which are {off:.1%} off on
-        average."""
+    search = f"""{METHOD}The width has little hold on the wait, so where the search ends is mostly
+        chance. It met its tolerance of 10% on {np.sum(np.abs(misses) <= 0.1)} of {len(searches)}
+        traces; failing that, it keeps the nearest width."""
     idle = [queues.original.waits[0, 0] * 1e3 for queues in found.values()]
     light, heavy = (
         [each.value for each in ratios(WIDE, low=load, high=load).values()] for load in (0.4, 0.7)
     )
-    even = f"""At load 0.4 the ratios run from {show(min(light))} to {show(max(light))}: the traces'
-        evenly spaced cells wait only {show(min(idle))} to {show(max(idle))} ms, and the model's are
-        Poisson. At load 0.7 they run from {show(min(heavy))} to {show(max(heavy))}, as the model
-        lacks the traces' long memory."""
+    even = f"""{METHOD}At load 0.4 the ratios run from {show(min(light))} to {show(max(light))}: the
+        traces' evenly spaced cells wait only {show(min(idle))} to {show(max(idle))} ms, and the
+        model's are Poisson. At load 0.7 they run from {show(min(heavy))} to {show(max(heavy))}, as
+        the model lacks the traces' long memory."""
     section.claims(
         Claim("width chosen, H up to 0.775", "1.6 to 2", Band(high=2),
               {f"at H = {hurst}": width for hurst, width in widths.items() if hurst <= 0.775},
@@ -199,41 +212,49 @@ def film(section: Section) -> None:
     whole = atmsim.read_trace(file)
     assert whole.sizes is not None and whole.step
     sizes, kept = whole.sizes, whole.sizes[:: round(1 / whole.step)]
-    trace = as_counts(np.ceil(kept / 53), whole.step)
+    trace = as_counts(np.ceil(_FRAMES_A_SECOND * kept / 53), 1)
     section.text(
-        """The paper names another film, but its Table 2 has this one's figures. As there, only the
-        first frame of each second is kept, and a cell is 53 bytes."""
+        f"""The paper names another film, but its Table 2 has this one's figures. As there, only the
+        first frame of each second is kept, and a cell is 53 bytes. That frame stands for the
+        paper's {_FRAMES_A_SECOND} frames of its second."""
     )
-    fits = {NARROW: fitted(trace, "lambda", width=1.6), "auto": fitted(trace, "auto")}
-    found = Comparison(trace, whole.step, _LOADS, [_BUFFER])
+    fits = {
+        NARROW: fitted(trace, "lambda", width=1.6),
+        PLUS: fitted(trace, PLUS),
+        "auto": fitted(trace, "auto"),
+    }
+    found = Comparison(trace, 1, _LOADS, [_BUFFER])
     for name, fit in fits.items():
         found.add(name, fit.source)
-    _draw(section, "film", found, "ms")
-    in_bytes = fitted(as_counts(kept, whole.step), "lambda", width=1.6).states
-    unit = f"""The states depend on the unit of size, which the paper leaves unclear. Counted in
-        bytes, there are {show(in_bytes)}."""
-    estimator = """The paper names no estimator. Ours is the local Whittle, which stops at 0.99 and
-        which slow changes of scene also raise."""
-    longer = atmsim.generate(fits[NARROW].source, duration=100 * trace.span, seed=seed("film"))
-    slow = [each.counts(100 * whole.step).var() for each in (trace, atmsim.read_trace(longer))]
-    memory = f"""The model has no long memory. Over 100 steps, the trace's counts have
+    _draw(section, "film", found, "s")
+    facts = atmsim.describe(whole)
+    section.text(
+        f"""The paper names no estimator of the Hurst parameter. The rescaled range gives
+        {facts.hurst_rescaled_range:.3f}, and the variance-time plot
+        {facts.hurst_variance_time:.3f}. The local Whittle estimator runs into the limit of its
+        search, {facts.hurst:.2f}. `{PLUS}` settles on a width of {fits[PLUS].settings["width"]:g},
+        with {fits[PLUS].states} states."""
+    )
+    unit = f"""{UNSTATED}The states depend on the unit of size and on which frames are kept. The
+        paper gives neither exactly."""
+    longer = atmsim.generate(fits[NARROW].source, duration=10 * trace.span, seed=seed("film"))
+    slow = [each.counts(100).var() for each in (trace, atmsim.read_trace(longer))]
+    memory = f"""{METHOD}The model has no long memory. Over 100 s, the trace's counts have
         {slow[0] / slow[1]:.1f} times the variance of the model's."""
-    found.add("spread", fits[NARROW].source, fluid=True)
-    bursts = f"""The buffer holds about one frame. The trace spreads a frame's cells evenly over one
-        step; the model's are Poisson, for an exponential time. If they too are spread over each
-        step, the worst ratio is {CLOSE_LOSS.describe(found.ratio("spread", _BUFFER))}."""
     section.claims(
         Claim("frames", "89,998", Band(89_998, 89_998), _exact(whole.records)),
         Claim("mean frame, bytes", "1.4e3", Band(1350, 1450), _exact(sizes.mean())),
         Claim("peak over mean", "6.81", Band(6.81, 6.81),
               _exact(round(sizes.max() / sizes.mean(), 2))),
-        Claim("Hurst parameter", "0.903", Band.around(0.903, 0.05),
-              _exact(atmsim.describe(whole).hurst), why=estimator),
+        Claim("Hurst parameter, by rescaled range", "0.903", Band.around(0.903, 0.05),
+              _exact(facts.hurst_rescaled_range)),
         Claim("states at width 1.6", "28", Band(28, 28), _exact(fits[NARROW].states),
               _exact(fits["auto"].states), unit),
         Claim("Q-Q error", "very precise", _STRAIGHT, _mean(found.quantile_errors(NARROW)),
               _mean(found.quantile_errors("auto"))),
         Claim("wait", "close", CLOSE, found.ratio(NARROW), found.ratio("auto"), memory),
         Claim("loss", "close", CLOSE_LOSS, found.ratio(NARROW, _BUFFER),
-              found.ratio("auto", _BUFFER), bursts),
+              found.ratio("auto", _BUFFER)),
+        Claim(f"`{PLUS}`: wait", "close", CLOSE, found.ratio(PLUS), why=memory),
+        Claim(f"`{PLUS}`: loss", "close", CLOSE_LOSS, found.ratio(PLUS, _BUFFER)),
     )  # fmt: skip

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 import atmsim
-from reproduction.claims import AGREES, Band, Claim, Estimate, show
+from reproduction.claims import AGREES, PAPER, Band, Claim, Estimate, show
 from reproduction.figures import BLACK, BLUE, GREEN, PINK, RED
 from reproduction.page import Section
 from reproduction.queues import REPLICAS, seed
 
 TITLE = 'Neves and Leitão, "A Markovian Model for ATM Traffic Generation"'
+SUMMARY = "Neves and Leitão | The generator agrees with their equations for calls and for cells."
 
 MINUTES = (1, 20, 60, 180)
 _SILENT = 1e6
@@ -80,7 +81,9 @@ def calls(section: Section) -> None:
     section.text("Mean calls in progress: printed / by equation 9 / simulated for 20 days.")
     section.table(["case", *(f"calls of {minutes} min" for minutes in MINUTES)], rows)
     apart = max(abs(_caller(case, 120).mean_active() - CASES[case][-1][-1]) for case in CASES)
-    misprint = f"A misprint: that column is within {apart:.2f} of the values for 120 minutes."
+    misprint = (
+        f"{PAPER}A misprint: that column is within {apart:.2f} of the values for 120 minutes."
+    )
     section.claims(
         Claim("equation 9 over Table 1, calls up to 60 min", "1", AGREES, printed),
         Claim("the same, calls of 180 min", "1", AGREES, longest, why=misprint),
@@ -121,7 +124,7 @@ def cells(section: Section) -> None:
             rows.append([service, show(figure), show(source.mean_rate), ours])
             _draw_service(grid[:, column], where.capitalize(), runs[0], source.mean_rate)
     section.table(["service", "printed, cells/s", "equation 12", "ten runs of 10 s"], rows)
-    slip = "The printed rate does not follow from the parameters beside it."
+    slip = f"{PAPER}The printed rate does not follow from the parameters beside it."
     section.claims(
         Claim("equation 12, to two digits, over Table 2", "1", Band(1, 1), printed, why=slip),
         Claim("simulation over equation 12", "good agreement", AGREES, simulated),

@@ -9,7 +9,9 @@ from reproduction import nogueira_cmpp
 from reproduction.claims import (
     ABOVE,
     CLOSE,
+    METHOD,
     MORE,
+    UNSTATED,
     Array,
     Band,
     Claim,
@@ -24,6 +26,10 @@ from reproduction.page import Section
 from reproduction.queues import REPLICAS, fitted, seed
 
 TITLE = 'Nogueira, Salvador and Valadas, "Fitting Algorithms for MMPP ATM Traffic Models"'
+SUMMARY = (
+    "Nogueira, Salvador and Valadas | "
+    "The MMPP(2) fits like sources, and the CMPP all nine streams as they say."
+)
 
 _VOICE = atmsim.IPP(mean_on=0.35, mean_off=0.65, mean_gap=0.012)
 _BURSTY = atmsim.IPP(mean_on=0.35, mean_off=5.8, mean_gap=0.0012)
@@ -114,14 +120,14 @@ def superpositions(section: Section) -> None:
         for method in (CDF, MOMENTS)
     }
     both = CDF, MOMENTS
-    differ = f"""The paper gives neither its trace's length nor the weights of its fit, which may be
-        the cause. The errors of `{CDF}` and `{MOMENTS}` are near each other:
+    differ = f"""{UNSTATED}The paper gives neither its trace's length nor the weights of its fit,
+        which may be the cause. The errors of `{CDF}` and `{MOMENTS}` are near each other:
         {_pair(same, LOSS)} in loss, and {_pair(same, WAIT)} in wait."""
     peak = {method: Estimate.of(mixed.peaks[method]) for method in both}
-    unseen = f"""The gaps say little of the rare moments when several of the ten bursty sources are
-        on, and those fill the buffer. The link carries {show(_LINK_RATE)} cells/s; the model's
-        busier state has {peak[CDF]} by `{CDF}` and {peak[MOMENTS]} by `{MOMENTS}`. **Both fits are
-        unsafe for this mix.**"""
+    unseen = f"""{METHOD}The gaps say little of the rare moments when several of the ten bursty
+        sources are on, and those fill the buffer. The link carries {show(_LINK_RATE)} cells/s; the
+        model's busier state has {peak[CDF]} by `{CDF}` and {peak[MOMENTS]} by `{MOMENTS}`. **Both
+        fits are unsafe for this mix.**"""
     section.claims(
         Claim(f"120: loss, `{CDF}`", "almost coincident", CLOSE, same.ratio(LOSS, CDF), auto[0][0]),
         Claim(f"120: error in loss, `{MOMENTS}` less `{CDF}`", "slightly worse", MORE, worse,

@@ -8,15 +8,19 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from reproduction.claims import AGREES, CLOSE, CLOSE_LOSS, LEAST_RATIO, Claim, Verdict
+from reproduction.claims import AGREES, CLOSE, CLOSE_LOSS, FAULTS, LEAST_RATIO, Claim, Verdict
 from reproduction.figures import panels
 from reproduction.queues import FEWEST_LOST
 
+_UNKNOWN = "The cause is not known."
 _HEAD = f"""\
 # Reproducing the papers
 
 `tools/reproduce [DATA] [PAPER ...]` writes this page through the public API, from fixed seeds, in
 under ten minutes on two cores. `DATA` is a folder of the measured files that are named below.
+The numbers in the table are those of each paper's claims.
+
+{{summary}}
 
 - Claims are those of the papers' text and tables. Their plots were not to hand.
 - A claim **holds** if our 95% interval is inside the range that it needs, **fails** if it is
@@ -78,8 +82,7 @@ class Section:
         headings = ["", "figure", "published", "needs", "ours", "verdict", "`auto`"]
         self.table(headings[:columns], [row[:columns] for row in rows])
         notes = [
-            f"- **{', '.join(numbers)}.** {why or 'The cause is not known.'}"
-            for why, numbers in reasons.items()
+            f"- **{', '.join(numbers)}.** {why or _UNKNOWN}" for why, numbers in reasons.items()
         ]
         if notes:
             self._blocks.append("\n".join(_wrapped(note, "  ") for note in notes))
@@ -110,7 +113,24 @@ class Section:
         return f"claims that hold: {holds}; that fail: {fails}; undecided: {undecided}"
 
     def markdown(self) -> str:
-        return "\n\n".join([f"## {self.title}", f"{self.tally().capitalize()}.", *self._blocks])
+        """It carries its own row of the page's summary, for when other papers are rerun."""
+
+        def numbers(verdict: Verdict, fault: str = "") -> str:
+            return ", ".join(
+                str(number)
+                for number, claim in enumerate(self.judged, 1)
+                if claim.verdict is verdict and (claim.why or _UNKNOWN).startswith(fault)
+            )
+
+        fails = [
+            f"{found}: {fault[0].lower()}{fault[1:].strip()}"
+            for fault in (*FAULTS, _UNKNOWN)
+            if (found := numbers(Verdict.FAILS, fault))
+        ]
+        cells = numbers(Verdict.HOLDS), numbers(Verdict.UNDECIDED), " ".join(fails)
+        return "\n\n".join(
+            [f"## {self.title}", f"<!-- row: {' | '.join(cells)} -->", *self._blocks]
+        )
 
 
 def _wrapped(words: str, indent: str = "") -> str:
@@ -123,14 +143,24 @@ def _wrapped(words: str, indent: str = "") -> str:
     )
 
 
-def write_page(out: Path, sections: Mapping[str, str], order: Sequence[str]) -> Path:
-    """Papers that were not rerun keep their sections. Figures no longer shown are removed."""
+def write_page(out: Path, sections: Mapping[str, str], papers: Mapping[str, str]) -> Path:
+    """Papers that were not rerun keep their sections. Figures no longer shown are removed.
+
+    `papers` has the first cells of each one's row in the summary, in order.
+    """
     page = out / "reproduction.md"
     old = page.read_text("utf-8") if page.exists() else ""
     _, *parts = re.split(r"<!-- ([\w-]+) -->", old)
     merged = {**dict(zip(parts[::2], parts[1::2], strict=True)), **sections}
-    shown = [f"<!-- {name} -->\n\n{merged[name].strip()}\n" for name in order if name in merged]
-    page.write_text(text := "\n".join([_HEAD, *shown]), "utf-8")
+    shown = [f"<!-- {name} -->\n\n{merged[name].strip()}\n" for name in papers if name in merged]
+    rows = [
+        f"| {cells} | {row} |"
+        for name, cells in papers.items()
+        for row in re.findall(r"<!-- row: (.*) -->", merged.get(name, ""))
+    ]
+    top = "| paper | what holds | claims that hold | undecided | claims that fail, and why |"
+    head = _HEAD.format(summary="\n".join([top, "| --- " * 5 + "|", *rows]))
+    page.write_text(text := "\n".join([head, *shown]), "utf-8")
     for name in sections:
         for file in (out / "figures").glob(f"{name}-*.png"):
             if file.name not in text:

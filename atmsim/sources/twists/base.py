@@ -106,10 +106,10 @@ def phases_matter(tilt: Tilt, copies: int, mean_rate: float) -> bool:
     return copies >= 8 and copies * variance > 2
 
 
-def rounding_moments(mean_rate: float) -> Array:
+def rounding_moments(mean_rate: float, seconds: Array = SECONDS, slopes: Array = SLOPES) -> Array:
     """Roughly what the rounding of a fluid to whole cells adds to `log_moments`."""
-    share = np.minimum(mean_rate * SECONDS, 0.3)[:, None]
-    return np.log1p(share * np.expm1(SLOPES)) - share * SLOPES
+    share = np.minimum(mean_rate * seconds, 0.3)[:, None]
+    return np.log1p(share * np.expm1(slopes)) - share * slopes
 
 
 def histogram_moments(counts: Array, weights: Array) -> Array:

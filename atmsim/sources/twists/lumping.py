@@ -14,14 +14,15 @@ _LUMPS, _APART = 40, 24
 
 class Lumped(NamedTuple):
     generator: Array
-    rates: Array
+    d1: Array
     lumps: Array  # of each of the large chain's states
 
 
-def lumped(generator: Array, rates: Array, shares: Array) -> Lumped:
+def lumped(generator: Array, d1: Array, shares: Array) -> Lumped:
     """States go together if their rates agree, now and on average over each scale of time ahead."""
+    rates = d1.sum(axis=1)
     if len(rates) <= _MOST_STATES:
-        return Lumped(generator, rates, np.arange(len(rates)))
+        return Lumped(generator, d1, np.arange(len(rates)))
     from scipy.cluster.vq import kmeans2
 
     leaving = -generator.diagonal()
@@ -38,4 +39,4 @@ def lumped(generator: Array, rates: Array, shares: Array) -> Lumped:
     lumps = np.unique(lumps, return_inverse=True)[1]
     members = np.eye(lumps.max() + 1)[lumps]
     within = members.T * shares / (shares @ members)[:, None]
-    return Lumped(chains.as_generator(within @ generator @ members), within @ rates, lumps)
+    return Lumped(chains.as_generator(within @ generator @ members), within @ d1 @ members, lumps)

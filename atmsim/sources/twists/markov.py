@@ -4,6 +4,7 @@ Under a slope s, cells come e^s times as fast, and the chain moves from i to j a
 h_j / h_i, where h_i is the mean of exp(s A) over what is left of the window, from state i. Far from
 the window's end that is the twist of Chang, Heidelberger, Juneja and Shahabuddin. Following h up to
 the end makes it right for many sources in a short span too. h is held constant on a grid.
+In a MAP, a move that sends a cell is e^s times as likely too.
 """
 
 import functools
@@ -47,6 +48,7 @@ class _Tables(NamedTuple):
     boosts: Array  # of the rate of cells, in each piece
     rates: Array
     leaving: Array
+    step_slopes: Array  # by step of the grid
     grid: Array
     lumps: Array  # of each state
     prospects: Array  # h, by step of the grid and by lump
@@ -61,35 +63,36 @@ class MarkovTwist(Twist):
     """Equal `identity` means equal matrices. For a large chain, h is that of a lumped one."""
 
     identity: bytes
-    moves: Array = field(compare=False)  # between states, a picosecond; the diagonal is zero
-    rates: Array = field(compare=False)  # likewise
+    # Rates between states, a picosecond, with zero diagonals: without a cell, and with one.
+    moves: tuple[Array, Array] = field(compare=False)
+    rates: Array = field(compare=False)  # of the cells that leave the state as it is
     shares: Array = field(compare=False)
     guide: Lumped = field(compare=False)
 
     @classmethod
-    def of(cls, generator: Array, rates: Array, shares: Array) -> "MarkovTwist":
-        identity = hashlib.sha256(generator.tobytes() + rates.tobytes()).digest()
-        moves = chains.off_diagonal(generator) / PICOSECONDS
-        return cls(identity, moves, rates / PICOSECONDS, shares, lumped(generator, rates, shares))
+    def of(cls, d0: Array, d1: Array, shares: Array) -> "MarkovTwist":
+        identity = hashlib.sha256(d0.tobytes() + d1.tobytes()).digest()
+        moves = chains.off_diagonal(d0) / PICOSECONDS, chains.off_diagonal(d1) / PICOSECONDS
+        guide = lumped(chains.as_generator(d0 + d1), d1, shares)
+        return cls(identity, moves, d1.diagonal() / PICOSECONDS, shares, guide)
 
     @functools.cached_property
     def log_moments(self) -> Array:
-        return modulated_moments(self.guide.generator, self.guide.rates, np.expm1(SLOPES))
+        return modulated_moments(self.guide.generator, self.guide.d1, np.expm1(SLOPES))
 
     @functools.cached_property
     def moves_to_lumps(self) -> Array:
-        return self.moves @ np.eye(len(self.guide.rates))[self.guide.lumps]
+        return np.array(self.moves) @ np.eye(len(self.guide.d1))[self.guide.lumps]
 
     def draw(self, tilt: Tilt, copies: int, key: int) -> Paths:
         return draw_with(_draw, (_tables(self, tilt), self.moves), copies, key)
 
 
-def _growth(generator: Array, gains: Array, ticks: float) -> tuple[Array, Array]:
-    """exp((Q + diag(gains)) t) for each row of gains, as a matrix and the log of its scale."""
+def _growth(generator: Array, d1: Array, factors: Array, ticks: float) -> tuple[Array, Array]:
+    """exp((Q + factor D1) t) for each factor, as a matrix and the log of its scale."""
     from scipy.linalg import expm
 
-    top = gains.max(axis=-1)
-    shifted = generator + (gains - top[..., None])[..., None] * np.eye(len(generator))
+    shifted, top = chains.without_growth(generator, d1, factors)
     seconds = ticks / PICOSECONDS
     return np.maximum(expm(shifted * seconds), 0), top * seconds
 
@@ -100,9 +103,12 @@ def _squared(step: Array) -> tuple[Array, Array]:
     return np.where(step > _TINY * top, step / top, 0), np.log(top[..., 0, 0])
 
 
-def modulated_moments(generator: Array, rates: Array, factors: Array) -> Array:
-    """log E exp(factor times the integral of the rate), for each of SPANS and each factor."""
-    step, step_scale = _growth(generator, np.outer(factors, rates), FIRST_STEP)
+def modulated_moments(generator: Array, d1: Array, factors: Array) -> Array:
+    """log E (1 + factor)^A(t), for each of SPANS and each factor.
+
+    Where D1 is diagonal, that is log E exp(factor times the integral of the rate).
+    """
+    step, step_scale = _growth(generator, d1, factors, FIRST_STEP)
     vector = np.tile(chains.stationary(generator), (len(factors), 1, 1))
     scale, logs = np.zeros(len(factors)), []
     for index in range(-3, len(SPANS)):
@@ -118,17 +124,19 @@ def modulated_moments(generator: Array, rates: Array, factors: Array) -> Array:
 
 @kept
 def _tables(twist: MarkovTwist, tilt: Tilt) -> _Tables:
-    generator, rates, lumps = twist.guide
+    generator, d1, lumps = twist.guide
+    rates = d1.sum(axis=1)
     grid, values = [np.array([float(tilt.length)])], [np.ones((1, len(rates)))]
     for piece in reversed(range(len(tilt.slopes))):
         start, end = tilt.edges[piece : piece + 2]
         # Backwards from each piece's end, h changes first on the scale of the fastest rate.
-        gains = math.expm1(tilt.slopes[piece]) * rates
+        factor = math.expm1(tilt.slopes[piece])
+        gains = factor * rates
         events = (np.ptp(gains) - generator.diagonal().min()) * (end - start) / PICOSECONDS
         flat = not (gains.any() or np.ptp(values[-1][-1]))
         octaves = 0 if flat else math.ceil(math.log2(max(events, 1)))
         ticks = (end - start) / _STEPS_AN_OCTAVE / 2**octaves
-        step = _growth(generator, gains, ticks)[0]
+        step = _growth(generator, d1, np.array([factor]), ticks)[0][0]
         for octave in range(octaves + 1):
             if octave > 1:
                 step, ticks = _squared(step)[0], 2 * ticks
@@ -139,14 +147,17 @@ def _tables(twist: MarkovTwist, tilt: Tilt) -> _Tables:
     points, at_points = np.concatenate(grid)[::-1].copy(), np.vstack(values)[::-1]
     by_lump = np.sqrt(at_points[1:] * at_points[:-1])
     first = at_points[0, lumps]
-    twisted = by_lump @ twist.moves_to_lumps.T / by_lump[:, lumps]
+    slopes = np.array(tilt.slopes, float)
+    step_slopes = slopes[np.searchsorted(tilt.edges[1:-1], (points[1:] + points[:-1]) / 2)]
+    quiet, sending = by_lump @ twist.moves_to_lumps.mT
+    twisted = (quiet + np.exp(step_slopes)[:, None] * sending) / by_lump[:, lumps]
     hazards = np.zeros((len(lumps), len(points)))
     hazards[:, 1:] = np.cumsum(twisted.T * np.diff(points), axis=1)
     first_states, log_total = choices(np.log(twist.shares) + np.log(first))
     return _Tables(
-        np.array(tilt.edges, float), np.array(tilt.slopes, float), np.exp(tilt.slopes),
-        twist.rates, twist.moves_to_lumps.sum(axis=1), points, lumps, by_lump, twisted, hazards,
-        first_states, log_total - np.log(first),
+        np.array(tilt.edges, float), slopes, np.exp(slopes), twist.rates,
+        twist.moves_to_lumps.sum(axis=(0, 2)), step_slopes, points, lumps, by_lump, twisted,
+        hazards, first_states, log_total - np.log(first),
     )  # fmt: skip
 
 
@@ -187,7 +198,7 @@ def _stay(
 def _draw_one(
     parameters: Any, times: Array, _: Array, count: int, random: Random
 ) -> tuple[int, float, Random]:
-    tables, moves = parameters
+    tables, (quiet, sending) = parameters
     share, random = uniform(random)
     state = last_not_above(tables.first_states, share, 0)
     log_weight, time, step, piece = tables.first_log_weights[state], 0.0, 0, 0
@@ -212,12 +223,20 @@ def _draw_one(
         prospects, lumps, before = tables.prospects[step], tables.lumps, state
         share, random = uniform(random)
         left = share * tables.twisted_leaving[step, before] * prospects[lumps[before]]
+        sends = False
         for other in range(len(lumps)):
-            if moves[before, other] > 0:
-                state = other
-                left -= moves[before, other] * prospects[lumps[other]]
-                if left < 0:
-                    break
+            if quiet[before, other] > 0:
+                state, sends = other, False
+                left -= quiet[before, other] * prospects[lumps[other]]
+            if left >= 0 and sending[before, other] > 0:
+                state, sends = other, True
+                boost = math.exp(tables.step_slopes[step])
+                left -= boost * sending[before, other] * prospects[lumps[other]]
+            if left < 0:
+                break
+        if sends:
+            count = put(times, count, int(min(time, tables.edges[-1] - 1)))
+            log_weight -= tables.step_slopes[step]
         log_weight += math.log(prospects[lumps[before]] / prospects[lumps[state]])
     return count, log_weight, random
 

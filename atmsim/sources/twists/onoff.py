@@ -72,7 +72,7 @@ class OnOffTwist(Twist):
         peak = PICOSECONDS / self.gap
         flows = np.array([[0, self.pausing * peak], [PICOSECONDS / self.mean_off, 0]])
         generator = chains.as_generator(flows) * 2 / (2 - self.pausing)
-        moments = modulated_moments(generator, np.array([peak, 0]), SLOPES)
+        moments = modulated_moments(generator, np.diag([peak, 0]), SLOPES)
         gaps = SPANS / self.gap
         moments[gaps <= 1] = np.log1p(np.outer(self.activity * gaps[gaps <= 1], np.expm1(SLOPES)))
         near = (gaps > 1) & (gaps <= 64)

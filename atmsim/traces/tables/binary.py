@@ -27,7 +27,7 @@ _AS_CSV = "Save the sheet as CSV."
 
 
 @contextmanager
-def _foreign(form: str) -> Iterator[None]:
+def foreign(form: str) -> Iterator[None]:
     """These libraries answer a damaged file with errors of every class."""
     try:
         with warnings.catch_warnings():
@@ -72,7 +72,7 @@ def _xlsx(data: bytes, options: ReadOptions, name: str) -> Columns:
     from atmsim.traces.tables.text import read_text
 
     text = io.StringIO()
-    with _foreign("xlsx"):
+    with foreign("xlsx"):
         archive = zipfile.ZipFile(io.BytesIO(data))
         _measure_workbook(archive)
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
@@ -108,7 +108,7 @@ def _parquet(data: bytes, options: ReadOptions, name: str) -> Columns:
 
     options.refuse("a Parquet file", "sheet")
     columns: list[Column] = []
-    with _foreign("Parquet"):
+    with foreign("Parquet"):
         file = parquet.ParquetFile(pa.BufferReader(data))
         groups = [file.metadata.row_group(index) for index in range(file.num_row_groups)]
         rows = max(file.metadata.num_rows, sum(group.num_rows for group in groups))
@@ -138,7 +138,7 @@ def _parquet(data: bytes, options: ReadOptions, name: str) -> Columns:
 def _npy(data: bytes, options: ReadOptions, name: str) -> Columns:
     options.refuse("a .npy file", "sheet")
     file, npy = io.BytesIO(data), np.lib.format
-    with _foreign(".npy"):
+    with foreign(".npy"):
         first = npy.read_magic(file) == (1, 0)
         read_header = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
         shape, fortran, dtype = read_header(file)
@@ -149,7 +149,7 @@ def _npy(data: bytes, options: ReadOptions, name: str) -> Columns:
     return Columns(array_columns(array, options), "NumPy file")
 
 
-def _measure_mat(data: bytes) -> None:
+def measure_mat(data: bytes) -> int:
     """Unpack each compressed variable, keeping nothing, to learn its true size."""
     at, total = 128, 0
     while at + 8 <= len(data):
@@ -159,6 +159,7 @@ def _measure_mat(data: bytes) -> None:
         for offset in range(start, min(at, len(data)), 2**14) if kind == 15 else ():
             total += len(unpacker.decompress(data[offset : min(offset + 2**14, at)]))
             _check_unpacked(total)
+    return total
 
 
 def _mat(data: bytes, options: ReadOptions, name: str) -> Columns:
@@ -166,8 +167,8 @@ def _mat(data: bytes, options: ReadOptions, name: str) -> Columns:
 
     if data.startswith(b"MATLAB 7.3"):
         raise InputError("is in MATLAB's HDF5 format. Save it with the option -v7.")
-    with _foreign(".mat"):
-        _measure_mat(data)
+    with foreign(".mat"):
+        measure_mat(data)
         shapes = {
             variable: shape
             for variable, shape, kind in whosmat(io.BytesIO(data))
