@@ -106,6 +106,40 @@ def copies_of(make: Callable[[Random], atmsim.Source]) -> Callable[[Random], Tab
     return lambda random: one_link(whole(random, 15, 400), (make(random), whole(random, 2, 40), {}))
 
 
+def in_packets(random: Random) -> atmsim.Source:
+    source, kinds = (
+        [markov, on_off, self_similar][random.integers(3)](random),
+        random.integers(1, 4),
+    )
+    packets = {
+        "sizes": [whole(random, 40, 1500) for _ in range(kinds)],
+        "shares": random.dirichlet(np.ones(kinds)),
+        "spacing": random.uniform(0, 0.5) / source.mean_rate * random.random(),
+        "line_rate": f"{between(random, 5, 200) * source.mean_rate} cell/s",
+    }
+    return type(source)(**source.given(), packets=packets)
+
+
+def in_frames(random: Random) -> atmsim.Source:
+    source = [markov, on_off, self_similar][random.integers(3)](random)
+    return type(source)(
+        **source.given(), packets={"period": between(random, 3, 60) / source.mean_rate}
+    )
+
+
+def markovian_arrivals(random: Random) -> atmsim.Source:
+    states = int(random.integers(2, 5))
+    quiet, d1 = np.exp(random.uniform(0, 7, (2, states, states))) * [[[0.1]], [[1]]]
+    d1 *= (random.random(d1.shape) < 0.4) | np.eye(states, k=1, dtype=bool)
+    return atmsim.MAP(d0=quiet - np.diag((quiet + d1).sum(axis=1)), d1=d1)
+
+
+def packets_discarded(random: Random) -> Tables:
+    tables = copies_of([in_packets, in_frames][random.integers(2)])(random)
+    tables["links"]["l"]["packet_discard"] = str(random.choice(["partial", "early"]))
+    return tables
+
+
 def constant_rates(random: Random) -> Tables:
     connections = [
         (constant(random), whole(random, 20, 150), {}) for _ in range(random.integers(1, 3))
@@ -285,8 +319,15 @@ KINDS: dict[str, Callable[[Random], Tables]] = {
     "downstream": downstream,
     "ring": ring,
 }
+MORE_KINDS: dict[str, Callable[[Random], Tables]] = {  # for seeds from 10,000 on
+    "packets": copies_of(in_packets),
+    "frames": copies_of(in_frames),
+    "MAP": copies_of(markovian_arrivals),
+    "own packets discarded": packets_discarded,
+}
 
 
 def scenario_of(seed: int) -> tuple[str, atmsim.Scenario]:
-    kind = list(KINDS)[seed % len(KINDS)]
-    return kind, atmsim.Scenario(run={"seed": seed}, **KINDS[kind](np.random.default_rng(seed)))
+    kinds = KINDS if seed < 10_000 else MORE_KINDS
+    kind = list(kinds)[seed % len(kinds)]
+    return kind, atmsim.Scenario(run={"seed": seed}, **kinds[kind](np.random.default_rng(seed)))
