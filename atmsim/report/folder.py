@@ -37,6 +37,7 @@ _COLUMNS = {
     "states": "state time_share",
     "bursts": "burst_rate window_s",
     "capacity": "trace_capacity model_capacity",
+    "copies": "trace_copies model_copies",
     "comparison": "method why_not",
     "estimates": "parameter value",
 }

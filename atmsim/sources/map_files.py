@@ -28,7 +28,8 @@ def _variables(path: Path) -> dict[str, Array]:
         with foreign(".npz"):
             entries = zipfile.ZipFile(io.BytesIO(data)).infolist()
             limits.check(sum(it.file_size for it in entries), _MOST_BYTES, "bytes", _SMALLER)
-            return dict(np.load(io.BytesIO(data), allow_pickle=False))
+            saved = np.load(io.BytesIO(data), allow_pickle=False).items()
+            return {name: value for name, value in saved if isinstance(value, np.ndarray)}
     if not data.startswith(b"MATLAB 5.0"):
         raise InputError(
             "is no .npz file, nor a .mat file of version 5 to 7. Save it with numpy.savez, or in "
@@ -80,7 +81,7 @@ def holds_map(path: Path) -> bool:
     """As against a trace, which may be a .mat file too."""
     with suppress(InputError):
         return path.suffix.lower() in SUFFIXES and any(
-            pair[0].shape == pair[1].shape == pair[0].shape[::-1]
+            any(each.shape == (max(each.shape, default=0),) * 2 for each in pair)
             for pair in _pairs(_variables(path)).values()
         )
     return False
