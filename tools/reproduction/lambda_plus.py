@@ -210,13 +210,12 @@ def film(section: Section) -> None:
     if not (file := section.find(FILM)):
         return
     whole = atmsim.read_trace(file)
-    assert whole.sizes is not None and whole.step
-    sizes, kept = whole.sizes, whole.sizes[:: round(1 / whole.step)]
+    assert whole.sizes is not None
+    sizes, kept = whole.sizes, whole.sizes[::_FRAMES_A_SECOND]
     trace = as_counts(np.ceil(_FRAMES_A_SECOND * kept / 53), 1)
     section.text(
-        f"""The paper names another film, but its Table 2 has this one's figures. As there, only the
-        first frame of each second is kept, and a cell is 53 bytes. That frame stands for the
-        paper's {_FRAMES_A_SECOND} frames of its second."""
+        f"""The paper names another film, but its Table 2 has this one's figures. As there, a second
+        has {_FRAMES_A_SECOND} frames, the first of them stands for all, and a cell is 53 bytes."""
     )
     fits = {
         NARROW: fitted(trace, "lambda", width=1.6),

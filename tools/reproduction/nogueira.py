@@ -28,7 +28,7 @@ from reproduction.queues import REPLICAS, fitted, seed
 TITLE = 'Nogueira, Salvador and Valadas, "Fitting Algorithms for MMPP ATM Traffic Models"'
 SUMMARY = (
     "Nogueira, Salvador and Valadas | "
-    "The MMPP(2) fits like sources, and the CMPP all nine streams as they say."
+    "The MMPP(2) fits sums of alike sources, and the CMPP fits all nine streams."
 )
 
 _VOICE = atmsim.IPP(mean_on=0.35, mean_off=0.65, mean_gap=0.012)
