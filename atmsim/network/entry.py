@@ -79,7 +79,7 @@ def _packet_flags(circuit: Record, rules: Record, label: int) -> int:
     # Without a branch, which the processor would guess wrong at every packet.
     held = circuit.in_packet + 1
     ends = (held == rules.packet_cells) | ((rules.packet_cells == 0) & (label & PACKET_END))
-    circuit.in_packet = held * (1 - ends)
+    circuit.in_packet = held & (ends - 1)
     return flags | PACKET_END * ends
 
 
@@ -129,3 +129,25 @@ def enter_plainly(labels: Array, tags: Array, emitted: Array, flows: Array, meas
     for copy, tag in enumerate(tags):
         flows[tag >> FLOW_SHIFT].offered += measured * emitted[copy]
         emitted[copy] = 0
+
+
+@kernel
+def enter_as_packed(
+    labels: Array, circuits: Array, ended: Array, flows: Array, measured: int
+) -> None:
+    """As `enter`, for flows whose only rule is to keep the packets of their source.
+
+    `ended` has a zero for each copy, in which its packets are counted.
+    """
+    for circuit in circuits:
+        flows[circuit.tag >> FLOW_SHIFT].offered -= measured * circuit.sent
+    for index in range(len(labels)):
+        copy, ends = uint64(labels[index] >> 1), labels[index] & PACKET_END
+        circuit = circuits[copy]
+        serial = (circuit.sent & SERIAL_MASK) << SERIAL_SHIFT
+        labels[index] = circuit.tag | serial | PACKET_START * (1 - circuit.in_packet) | ends
+        circuit.sent, circuit.in_packet = circuit.sent + 1, 1 - ends
+        ended[copy] += ends
+    for row, circuit in enumerate(circuits):
+        flows[circuit.tag >> FLOW_SHIFT].offered += measured * circuit.sent
+        flows[circuit.tag >> FLOW_SHIFT].packets_offered += measured * ended[row]

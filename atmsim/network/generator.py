@@ -6,7 +6,7 @@ import numpy as np
 import simpy
 
 from atmsim.kernels import Array
-from atmsim.network.entry import CIRCUIT, enter, enter_plainly
+from atmsim.network.entry import CIRCUIT, enter, enter_as_packed, enter_plainly
 from atmsim.network.ledger import Ledger
 from atmsim.network.stage import Channel, Stage
 from atmsim.sources.base import Source
@@ -17,10 +17,11 @@ from atmsim.units import NEVER, PICOSECONDS
 class Generator(Stage):
     def __init__(
         self, env: simpy.Environment, rank: int, source: Source, output: Channel, ledger: Ledger,
-        rules: Array | None,
+        rules: Array | None, *, as_packed: bool,
     ) -> None:  # fmt: skip
         super().__init__(env, rank)
         self.output, self.ledger, self.rules = output, ledger, rules
+        self.as_packed = as_packed
         self.emitter = source.emitter(PICOSECONDS)
         self.circuits = np.zeros(0, CIRCUIT)  # a row for each of the emitter's copies
         self.shapes = False
@@ -44,6 +45,10 @@ class Generator(Stage):
         if self.rules is None:
             tags, emitted = self.circuits["tag"].copy(), self.emitter.copies["emitted"]
             enter_plainly(labels, tags, emitted, flows, measured)
+            train = Train(born, born, labels)
+        elif self.as_packed:
+            packets = np.zeros(len(self.circuits), np.int64)
+            enter_as_packed(labels, self.circuits, packets, flows, measured)
             train = Train(born, born, labels)
         else:
             times = np.empty_like(born)

@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 import simpy
 
-from atmsim.network.blueprint import Blueprint
+from atmsim.network.blueprint import Blueprint, Entry
 from atmsim.network.entry import needs_rules, rules_of
 from atmsim.network.generator import Generator
 from atmsim.network.ledger import EXIT, Ledger
@@ -91,7 +91,13 @@ def build_generators(
         ports[first].inputs.append(channel := Channel(ports[first]))
         own_rules = rules if any(map(needs_rules, flows)) else None
         generator = Generator(
-            env, CAUGHT_UP - len(ports) - 1, flows[0].source, channel, ledger, own_rules
+            env,
+            CAUGHT_UP - len(ports) - 1,
+            flows[0].source,
+            channel,
+            ledger,
+            own_rules,
+            as_packed=all(flow.entry == Entry() for flow in flows),
         )
         generator.shapes = not unshaped
         keys = [stream_key(blueprint.seed, replication, "connection", flow.name) for flow in flows]

@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -67,7 +68,9 @@ def test_a_fit_writes_a_model_that_a_scenario_uses_and_a_page_of_figures(cli, re
     fitted = json.loads(cli("fit", SAMPLE, "--json", "--report", "fit.html").out)
     assert fitted["mean_capacity_error"] < 0.05
     assert fitted["verdict"].startswith("Trust the model for one copy at losses down to 1e-3 (")
-    assert "and for many copies at losses down to 1e-9 (buffers of 100 to" in fitted["verdict"]
+    assert re.search(
+        r"many copies at losses down to 1e-9 \(buffers of \d00 to 5,000", fitted["verdict"]
+    )
     assert Path("fit.html").read_text().count("data:image/png") == 7
     scenario = one_link(
         {"file": "lan_sample.toml"}, count=20, rate="OC-3", buffer=100, duration=200

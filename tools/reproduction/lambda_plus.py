@@ -236,7 +236,7 @@ def film(section: Section) -> None:
     )
     unit = f"""{UNSTATED}The states depend on the unit of size and on which frames are kept. The
         paper gives neither exactly."""
-    longer = atmsim.generate(fits[NARROW].source, duration=10 * trace.span, seed=seed("film"))
+    longer = atmsim.generate(fits[NARROW].source, duration=8 * trace.span, seed=seed("film"))
     slow = [each.counts(100).var() for each in (trace, atmsim.read_trace(longer))]
     memory = f"""{METHOD}The model has no long memory. Over 100 s, the trace's counts have
         {slow[0] / slow[1]:.1f} times the variance of the model's."""
