@@ -1,4 +1,4 @@
-"""Where compiled kernels are kept between runs.
+"""Where compiled kernels, and measured admissible regions, are kept between runs.
 
 Numba's own cache notices changes to a kernel's file only, so it would keep running an old copy of
 a helper or a constant from another. It also runs a damaged entry, and fails on a full disk. Here an
@@ -46,23 +46,31 @@ class KernelCache(caching.NullCache):
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
         name = self._name(sig, target_context.codegen())
-        for folder in _folders() if self._source else ():
-            with suppress(OSError):
-                stored = (folder / name).read_bytes()
-                check, body = stored[:_DIGEST], stored[_DIGEST:]
-                if check == _digest(name.encode() + body):
-                    return compiler.CompileResult._rebuild(target_context, *pickle.loads(body))
+        if self._source and (body := read_entry(name)):
+            return compiler.CompileResult._rebuild(target_context, *pickle.loads(body))
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
         if not self._source or cres.library.has_dynamic_globals:
             return
-        name, body = self._name(sig, cres.codegen), serialize.dumps(cres._reduce())
-        for folder in _folders():
-            with suppress(InputError):
-                with atomic(folder / name) as scratch:
-                    scratch.write_bytes(_digest(name.encode() + body) + body)
-                return
+        write_entry(self._name(sig, cres.codegen), serialize.dumps(cres._reduce()))
+
+
+def read_entry(name: str) -> bytes | None:
+    for folder in _folders():
+        with suppress(OSError):
+            stored = (folder / name).read_bytes()
+            if stored[:_DIGEST] == _digest(name.encode() + stored[_DIGEST:]):
+                return stored[_DIGEST:]
+    return None
+
+
+def write_entry(name: str, body: bytes) -> None:
+    for folder in _folders():
+        with suppress(InputError):
+            with atomic(folder / name) as scratch:
+                scratch.write_bytes(_digest(name.encode() + body) + body)
+            return
 
 
 def _digest(data: bytes) -> bytes:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
+from atmsim.admission.boundary import Boundary
 from atmsim.admission.contracts import CategoryName, Contract
 from atmsim.errors import InputError
 from atmsim.sources.base import Source
@@ -68,6 +69,7 @@ class Setting:
 
     rate: float = 0.0  # of the whole link; 0 if that is the load's capacity
     passages: Mapping[Demand, Passage] = field(default_factory=dict)
+    boundary: Boundary | None = None  # for the policy `sampled`; None if nothing can be lost
 
     def passage(self, demand: Demand) -> Passage:
         return self.passages.get(demand, Passage())

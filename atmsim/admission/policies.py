@@ -12,6 +12,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, PlainValidator
 
 from atmsim.admission.load import Demand, Load, Setting
+from atmsim.admission.remembering import remembering
 from atmsim.errors import InputError, quote, suggest
 from atmsim.queueing.bandwidth import with_cell_scale
 from atmsim.queueing.chernoff import as_modelled, at_worst_span
@@ -162,9 +163,8 @@ def chernoff(settings: Admission) -> Policy:
                 return False
         return True
 
-    @functools.lru_cache(maxsize=20_000)
-    def fits(setting: Setting, capacity: float, buffer: int, *demands: tuple[Demand, int]) -> bool:
-        assured = [(demand, count) for demand, count in demands if count and not demand.best_effort]
+    def fits(load: Load) -> bool:
+        assured = [(d, count) for d, count in load.demands.items() if count and not d.best_effort]
         # Where a contract is enforced, its bound holds as well as the model's.
         views = dict.fromkeys(
             [
@@ -175,12 +175,19 @@ def chernoff(settings: Admission) -> Policy:
                 ),
             ]
         )
-        return any(meets_target(setting, capacity, buffer, view) for view in views)
+        return any(meets_target(load.setting, load.capacity, load.buffer, view) for view in views)
 
-    return lambda load: (
-        load.request.best_effort
-        or fits(load.setting, load.capacity, load.buffer, *load.demands.items())
-    )
+    return remembering(fits)
+
+
+def sampled(_: Admission) -> Policy:
+    """By the boundary that was measured for the port before the first call."""
+
+    def fits(load: Load) -> bool:
+        boundary = load.setting.boundary
+        return boundary is None or boundary.holds(load.demands, load.capacity / load.setting.rate)
+
+    return remembering(fits)
 
 
 def measured(settings: Admission) -> Policy:
@@ -193,5 +200,5 @@ def measured(settings: Admission) -> Policy:
 
 
 POLICIES: dict[str, Callable[[Admission], Policy]] = {
-    policy.__name__: policy for policy in (none, peak, mean, effective, chernoff, measured)
+    policy.__name__: policy for policy in (none, peak, mean, effective, chernoff, sampled, measured)
 }

@@ -1,142 +1,115 @@
-"""The blocking of calls without simulating."""
+"""The blocking of calls, by formula."""
 
-import bisect
-import dataclasses
 import math
-from collections import defaultdict
-from collections.abc import Sequence
-from functools import partial
+import threading
+from typing import NamedTuple
 
 import numpy as np
+from cachetools import LRUCache, cached
 
-from atmsim import limits
-from atmsim.admission.load import Demand, Load
-from atmsim.admission.policies import Additive, Policy
+from atmsim.analysis.admitted import Admitted, admitted
+from atmsim.analysis.flat_links import INDEPENDENT, ROUNDED, flat_links
 from atmsim.execution.findings import Findings
 from atmsim.kernels import Array
 from atmsim.network.blueprint import Blueprint
-from atmsim.network.loads import first_loads
-from atmsim.queueing.loss_network import Link, reduced_load
-from atmsim.queueing.region import region_blocking
+from atmsim.queueing.loss_network import Refusing, reduced_load
+
+BURSTY = "bursty attempts are taken by their mean and variance alone, which errs either way"
+_INTERPOLATED = "the edge of the admissible region is interpolated, which errs slightly either way"
+_BY_REGION = "product form over the calls that the policy admits"
+
+
+class Blocking(NamedTuple):
+    shares: Array  # by class
+    method: str
+    doubts: list[str]  # what makes it inexact
+
+    @property
+    def is_dependable(self) -> bool:
+        """Whether it cannot be far too low."""
+        return set(self.doubts) <= {INDEPENDENT, ROUNDED, _INTERPOLATED}
 
 
 def solve_calls(blueprint: Blueprint) -> Findings:
-    settings, calls = blueprint.admission, blueprint.calls
-    erlangs = np.array([each.erlangs for each in calls])
-    warnings = []
-    if settings.measures or any(len(each.offers) > 1 for each in calls):
-        why = f"policy {settings.name} has no formula" if settings.measures else "calls fall back"
-        blocking, method, notes = np.full(len(calls), math.nan), None, [why]
-        warnings = [f"Blocking cannot be solved: {why}. Use `atmsim run`."] if calls else []
+    """Where no formula applies, a run is made if the loss of cells needs one in any case."""
+    if not blueprint.calls:
+        return Findings(tables={"calls": []})
+    model, warnings = admitted(blueprint), []
+    ends = ("blocking", "blocking_low", "blocking_high")
+    if not (why := model.why_no_formula):
+        found = blocking(model)
+        figures = [dict.fromkeys(ends, share) for share in found.shares.tolist()]
+        how = (
+            ("approximation" if found.doubts else "exact"),
+            "; ".join([found.method, *found.doubts]),
+        )
+    elif any(flow.calls for flow in blueprint.flows) and model.run:
+        figures = [{end: row[end] for end in ends} for row in model.run.rows]
+        how = "simulation", f"a run of the calls, as {why}"
     else:
-        blocking, notes, doubts = _blocking(blueprint, erlangs)
-        if blocking.any() and not all(each.arrivals.is_poisson for each in calls):
-            doubts.append("attempts are taken as Poisson, though bursty ones are blocked more")
-        method = "approximation" if doubts else "exact"
-        notes += dict.fromkeys(doubts)
-    rows = [
-        {
-            "name": each.name,
-            "attempt_rate": each.arrivals.mean_rate,
-            "offered_erlangs": each.erlangs,
-            "blocking": share,
-            "mean_active": each.erlangs * (1 - share),
-            "method": method,
-            "note": "; ".join(notes),
-        }
-        for each, share in zip(calls, blocking.tolist(), strict=True)
-    ]
+        figures, how = [dict.fromkeys(ends, math.nan)] * len(blueprint.calls), ("", why)
+        warnings = [f"Blocking cannot be solved: {why}. Use `atmsim run`."]
+    rows = []
+    for each, own in zip(blueprint.calls, figures, strict=True):
+        demand, active = each.offers[0][0], each.erlangs * (1 - own["blocking"])
+        declared = demand.mean_rate if demand.contract and demand.contract.pcr else math.nan
+        rows.append(
+            {
+                "name": each.name,
+                "attempt_rate": each.arrivals.mean_rate,
+                "offered_erlangs": each.erlangs,
+                **own,
+                "mean_active": active,
+                "carried_rate": active * (demand.source.mean_rate if demand.source else declared),
+                "method": how[0] or None,
+                "note": how[1],
+            }
+        )
     return Findings(tables={"calls": rows}, warnings=warnings)
 
 
-def _blocking(blueprint: Blueprint, erlangs: Array) -> tuple[Array, list[str], list[str]]:
-    """Each class's blocking, the method, and what makes it inexact."""
-    policy, loads = blueprint.admission.make_policy(), first_loads(blueprint)
-    refuses = blueprint.calls and blueprint.admission.policy != "none"
-    links, doubts = _links(blueprint, policy, loads) if refuses else ([], [])
-    if doubts and not isinstance(policy, Additive) and not any(c.reserve for c in blueprint.calls):
-        found = region_blocking(partial(_admits, blueprint, policy, loads), erlangs)
-        if found is not None:
-            return found, ["product form over the calls that the policy admits"], []
-    by_link, settled = reduced_load(links, erlangs)
+def blocking(model: Admitted) -> Blocking:
+    if not model.refuses:
+        return Blocking(np.zeros(len(model.calls)), "nothing is refused", [])
+    bursty = not all(each.arrivals.is_poisson for each in model.calls)
+    if not (model.is_flat or model.reserves) and (region := model.whole):
+        shares = region.blocking(model.offered)
+        shares *= [not each.offers[0][0].best_effort for each in model.calls]
+        return Blocking(
+            shares, _BY_REGION, [BURSTY] * bursty + [_INTERPOLATED] * (not region.is_exact)
+        )
+    by_link, _, method, doubts = link_by_link(model)
     with np.errstate(divide="ignore"):
-        blocking = np.abs(np.expm1(np.log1p(-np.minimum(by_link, 1)).sum(axis=0)))
-    doubts += [] if settled else ["the fixed point did not settle"]
-    return blocking, ["Kaufman-Roberts" if links else "nothing is refused"], doubts
+        shares = np.abs(np.expm1(np.log1p(-np.minimum(by_link, 1)).sum(axis=0)))
+    if bursty and shares.any():
+        poisson = "attempts are taken as Poisson, though bursty ones are blocked more"
+        doubts = [*doubts, BURSTY if method == _BY_REGION else poisson]
+    return Blocking(shares, method, doubts)
 
 
-def _admits(blueprint: Blueprint, policy: Policy, loads: list[Load], counts: Sequence[int]) -> bool:
-    """Whether so many calls of each class can be in progress at once."""
-    added = defaultdict[int, dict[Demand, int]](dict)
-    for calls, count in zip(blueprint.calls, counts, strict=True):
-        if count and not (demand := calls.offers[0][0]).best_effort:
-            for place in calls.route:
-                added[place][demand] = count
-    return all(policy(_with_calls(loads[place], calls)) for place, calls in added.items())
+class ByLink(NamedTuple):
+    shares: Array  # by link and class
+    places: list[int] | None  # of the links, if each port has one
+    method: str
+    doubts: list[str]
 
 
-def _with_calls(load: Load, calls: dict[Demand, int], reserve: float = 0) -> Load:
-    return dataclasses.replace(
-        load,
-        capacity=load.capacity - reserve,
-        demands=load.demands | calls,
-        request=next(iter(calls)),
-    )
-
-
-def _links(blueprint: Blueprint, policy: Policy, loads: list[Load]) -> tuple[list[Link], list[str]]:
-    """The ports that can refuse a call, in whole units, and what makes their blocking inexact."""
-    links: list[Link] = []
-    doubts = []
-    for place, load in enumerate(loads):
-        rows = [
-            (number, *_size(policy, load, calls.offers[0][0], calls.reserve))
-            for number, calls in enumerate(blueprint.calls)
-            if place in calls.route and not calls.offers[0][0].best_effort
-        ]
-        if rows := [row for row in rows if row[1] > 0]:
-            link = Link(*map(np.array, zip(*rows, strict=True)))
-            if not any(_implies(other, link) for other in links):
-                links = [other for other in links if not _implies(link, other)] + [link]
-    in_units = [link.in_units() for link in links]
-    if not isinstance(policy, Additive) and any(len(link.classes) > 1 for link in links):
-        doubts.append("the admissible region is taken as flat, which mostly errs low")
-    if not all(exact for _, exact in in_units):
-        doubts.append("rates are rounded to a common unit, which errs slightly either way")
-    if any(np.ptp(link.ceilings) for link in links):
-        doubts.append("trunk reservation is by Roberts's approximation, which errs either way")
-    passing = [number for link in links for number in link.classes.tolist()]
-    if len(set(passing)) < len(passing):
-        doubts.append(
-            "links are taken to block independently (reduced load), which mostly errs high"
+@cached(LRUCache(4), lock=threading.Lock())
+def link_by_link(model: Admitted, by_region: bool = False) -> ByLink:
+    """By each port's own region. Where that is flat, or too large to walk, in whole units."""
+    places: list[int] | None = sorted({at for each in model.calls for at in each.route})
+    by_region = by_region or not (model.is_flat or model.reserves)
+    links: list[Refusing]
+    if by_region and places and all(model.at(place).region for place in places):
+        links, method = [model.at(place) for place in places], _BY_REGION
+        doubts = [INDEPENDENT] * any(len(each.route) > 1 for each in model.calls)
+        doubts += [_INTERPOLATED] * any(
+            not r.is_exact for at in places if (r := model.at(at).region)
         )
-    return [link for link, _ in in_units], doubts
-
-
-def _size(policy: Policy, load: Load, demand: Demand, reserve: float) -> tuple[float, float]:
-    """What one call takes of a port, and how much of it is open to its class."""
-    if isinstance(policy, Additive):
-        taken = sum(
-            n * policy.rate_of(d, load) for d, n in load.demands.items() if not d.best_effort
-        )
-        return policy.rate_of(demand, load), policy.utilization * (load.capacity - reserve) - taken
-
-    def most_calls(reserve: float) -> int:
-        def refuses(count: int) -> bool:
-            return not policy(_with_calls(load, {demand: count}, reserve))
-
-        return bisect.bisect(range(1, limits.CONNECTIONS), False, key=refuses)
-
-    size = 1 / (most_calls(0) or 0.5)
-    return size, most_calls(reserve) * size if reserve else 1.0
-
-
-def _implies(tight: Link, loose: Link) -> bool:
-    """Whether any call that one link accepts, the other does too."""
-    places = {number: place for place, number in enumerate(tight.classes.tolist())}
-    return all(
-        number in places
-        and size <= tight.sizes[places[number]]
-        and top >= tight.ceilings[places[number]]
-        for number, size, top in zip(*loose, strict=True)
+    else:
+        flat, doubts = flat_links(model.blueprint, model.policy, model.loads)
+        links, places, method = [*flat], None, "Kaufman-Roberts" if flat else "nothing is refused"
+    shares, settled = reduced_load(links, model.erlangs)
+    return ByLink(
+        shares, places, method, doubts + ["the fixed point did not settle"] * (not settled)
     )

@@ -36,8 +36,8 @@ def solve(question: Question) -> Solution | Declined:
         return Solution(
             Share.exact(0.0), "fed by one link that is no faster", nothing, mean_wait=0.0
         )
-    if switched := [flow.name for flow in flows if flow.calls is not None]:
-        return Declined(f"the calls of {switched[0]} come and go")
+    if any(flow.calls is not None for flow in flows):
+        return Declined()
     if isinstance(found := periodic.solve(question), Solution):
         return found
     lost = losses.at(place)

@@ -1,10 +1,14 @@
 """The methods of solving a port, in the order in which they are tried."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Literal
 
-from atmsim.analysis import bound, lossless, markov, negligible, replayed, sampled
+from atmsim.analysis import bound, lossless, markov, negligible, replayed, sampled, with_calls
+from atmsim.analysis.lateness import with_late
 from atmsim.analysis.question import Declined, Question, Solution
+from atmsim.sampling.catchment import Catchment
+from atmsim.sources.twists.base import Untrusted
 
 By = Literal["solver", "sampling", "bound"]
 
@@ -13,6 +17,8 @@ METHODS: list[tuple[Callable[[Question], Solution | Declined], tuple[By, ...]]] 
     (markov.solve, ("solver",)),
     (replayed.solve, ("solver",)),
     (lossless.solve, ("solver", "sampling", "bound")),
+    (with_calls.sample, ("solver", "sampling")),
+    (with_calls.bounded, ("solver", "sampling", "bound")),
     (negligible.solve, ("solver", "sampling")),
     (sampled.solve, ("solver", "sampling")),
     (bound.solve, ("solver", "sampling", "bound")),
@@ -25,10 +31,27 @@ def solve_port(question: Question, by: By) -> Solution | Declined:
     for method in (method for method, choices in METHODS if by in choices):
         found = method(question)
         if isinstance(found, Solution):
-            found = found if by == "bound" else sampled.with_late(question, found)
+            found = found if by == "bound" else with_late(question, found)
             return _qualified(found, question, reasons)
         reasons += [found.reason] * bool(found.reason)
+        if method is with_calls.bounded and with_calls.applies(question):
+            break  # the rest are for permanent connections
     return Declined("; ".join(dict.fromkeys(reasons)))
+
+
+def guess(question: Question, *, quickly: bool = False) -> float | None:
+    """The loss within a few orders of magnitude, to guide a search; None if there is no telling."""
+    if not with_calls.applies(question):
+        return sampled.guess(question, quickly=quickly)
+    with suppress(Untrusted):
+        return with_calls.PortWithCalls.of(question).guess(quickly=quickly)
+    return None
+
+
+def can_be_sampled(question: Question) -> bool:
+    with suppress(Untrusted):
+        return bool(not question.flows or Catchment.of(question.blueprint, question.place))
+    return False
 
 
 def _qualified(found: Solution, question: Question, reasons: list[str]) -> Solution:

@@ -8,8 +8,9 @@ from typing import Any
 
 from atmsim.admission.contracts import CATEGORIES
 from atmsim.analysis import sampled
+from atmsim.analysis.admitted import admitted
 from atmsim.analysis.blocking import solve_calls
-from atmsim.analysis.methods import By, solve_port
+from atmsim.analysis.methods import By, guess, solve_port
 from atmsim.analysis.question import Declined, Question, Share, Solution, total
 from atmsim.execution.findings import Findings, Rows
 from atmsim.execution.workers import Workers, part_of
@@ -25,7 +26,7 @@ def solve_ports(asked: Question, places: Sequence[int], by: By) -> Solutions:
     """The same question of several ports. Those that lose far less than the worst get less work."""
     questions = [replace(asked, place=place) for place in places]
     if len(places) > 1 and by != "bound":
-        questions.sort(key=lambda each: -(sampled.guess(each, quickly=True) or 0))
+        questions.sort(key=lambda each: -(guess(each, quickly=True) or 0))
     solutions: dict[int, Solution | Declined] = {}
     least, most = asked.of_interest
     for rank, question in enumerate(questions):
@@ -65,6 +66,7 @@ def solve_network(
     asked = Question(blueprint, 0, precision=precision, workers=workers, progress=progress)
     solutions = solve_ports(asked, range(len(blueprint.ports)), by)
     findings = solve_calls(blueprint)
+    carried = _as_carried(blueprint, findings.tables["calls"])
     losses = {flow.name: end_to_end(flow, solutions) for flow in blueprint.flows}
     tables: dict[str, Rows] = {
         "ports": [],
@@ -73,14 +75,13 @@ def solve_network(
             | loss_columns(losses[flow.name])
             for flow in blueprint.flows
         ],
-        "classes": _class_rows(blueprint.flows, losses),
+        "classes": _class_rows(carried.flows, losses),
         "queues": [],
     }
     for port, flows, found in zip(
-        blueprint.ports, blueprint.flows_by_port(), solutions.values(), strict=False
+        blueprint.ports, carried.flows_by_port(), solutions.values(), strict=False
     ):
-        permanent = all(flow.calls is None for flow in flows)
-        load = sum(flow.mean_rate for flow in flows) / port.rate if permanent else math.nan
+        load = sum(flow.mean_rate for flow in flows) / port.rate
         row = {"port": port.name, "rate": float(port.rate), "buffer": port.buffer, "load": load}
         if isinstance(found, Declined):
             row |= loss_columns(None) | {"mean_wait_s": math.nan, "note": found.reason}
@@ -95,6 +96,17 @@ def solve_network(
         tables["ports"].append(row)
     findings.tables = tables | findings.tables
     return findings
+
+
+def _as_carried(blueprint: Blueprint, calls: Rows) -> Blueprint:
+    """With the mean numbers of calls in progress."""
+    counts = [0.0] * len(blueprint.flows)
+    for each, row in zip(blueprint.calls, calls, strict=True):
+        for flow in (flow for _, flow in each.offers if flow is not None):
+            run = admitted(blueprint).run if len(each.offers) > 1 else None
+            counts[flow] = float(run.counts[:, flow].mean()) if run else row["mean_active"]
+            counts[flow] = max(counts[flow], 1e-12)  # so that a class that is shut out has a row
+    return blueprint.holding_still(counts)
 
 
 def _class_rows(flows: Sequence[Flow], losses: Mapping[str, Share | None]) -> Rows:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+from atmsim.analysis.boundaries import with_boundaries
 from atmsim.commands.common import ScenarioLike, check_out, command, deliver
 from atmsim.errors import InputError
 from atmsim.execution.cluster import open_workers
@@ -53,6 +54,7 @@ def run(
         wanted = Precision(precision=precision, **limit)  # type: ignore[arg-type]
         build_run(scenario.with_changes({"run.replications": 2}))  # can the sources give several?
     with open_workers(workers, scheduler) as pool:
+        blueprint = with_boundaries(blueprint, pool, progress)
         if wanted:
             found = run_until_precise(blueprint, wanted, pool, progress)
         else:

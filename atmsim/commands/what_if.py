@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, Literal
 
 from atmsim import limits
+from atmsim.analysis.boundaries import with_boundaries
 from atmsim.analysis.solving import is_solved, solve_network
 from atmsim.commands.common import ScenarioLike, check_out, command, deliver
 from atmsim.errors import InputError
@@ -50,6 +51,7 @@ def solve(
         )
     network = build_network(scenario)
     with open_workers(workers, scheduler) as pool:
+        network = with_boundaries(network, pool, progress)
         found = solve_network(network, goal.by or "solver", goal.precision, pool, progress)
     if not is_solved(found):
         raise InputError(

@@ -1,9 +1,11 @@
 """A checked network, ready to simulate or to solve. Scenarios are turned into these."""
 
+import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
+from atmsim.admission.boundary import Boundary
 from atmsim.admission.contracts import CATEGORIES
 from atmsim.admission.load import Demand
 from atmsim.admission.policies import Admission
@@ -101,10 +103,11 @@ class Flow:
     name: str
     source: Source
     route: tuple[int, ...]  # places in `Blueprint.ports`
-    count: int  # of permanent copies
+    count: int  # of permanent copies, or of calls that are held still to be solved
     demand: Demand
     entry: Entry = Entry()
     calls: float | None = None  # roughly how many will be in progress; None if permanent
+    lifetime: float = math.inf  # of a call, on average; each starts with an empty policer
 
     @property
     def copies(self) -> float:
@@ -173,6 +176,26 @@ class Blueprint:
     replications: int = 1
     train_cells: int | None = None
     record: bool = False
+    boundaries: tuple[Boundary | None, ...] = ()  # by trunk, once measured for the policy `sampled`
+
+    @property
+    def lacks_boundaries(self) -> bool:
+        return self.admission.policy == "sampled" and bool(self.calls) and not self.boundaries
+
+    def holding_still(self, counts: Iterable[Any]) -> "Blueprint":
+        """With so many calls of each flow in progress for good. Fractions serve for guesses."""
+        flows = tuple(
+            flow if flow.calls is None else replace(flow, count=count, calls=None)
+            for flow, count in zip(self.flows, counts, strict=True)
+        )
+        return replace(self, flows=flows, calls=())
+
+    def without_cells(self) -> "Blueprint":
+        calls = tuple(
+            replace(each, offers=tuple((demand, None) for demand, _ in each.offers))
+            for each in self.calls
+        )
+        return replace(self, ports=(), flows=(), calls=calls)
 
     @property
     def hop_rate(self) -> float:

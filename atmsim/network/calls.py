@@ -10,6 +10,7 @@ from atmsim import limits
 from atmsim.admission.load import Demand, Load
 from atmsim.admission.policies import Policy
 from atmsim.errors import InputError
+from atmsim.kernels import Array
 from atmsim.network import generator
 from atmsim.network.blueprint import Blueprint, CallClass
 from atmsim.network.ledger import Ledger
@@ -30,6 +31,21 @@ _TICKS = PICOSECONDS // NANOSECONDS  # calls are timed in nanoseconds, to reach 
 _AFTER_RELEASES = 2  # the rank of the first class's attempts; SimPy's timeouts have 1
 
 Process = Generator[simpy.Event, None, None]
+
+
+def attempts(
+    calls: CallClass, key: int, holding_key: int, until: int
+) -> Iterator[tuple[Array, Array]]:
+    """Each attempt's time and holding time in nanoseconds. Neither depends on what is admitted."""
+    holding, made = Sampler(list(calls.holding_laws), holding_key), 0
+    for times, states in calls.arrivals.events(key, until, NANOSECONDS):
+        states = np.minimum(states, len(calls.holding) - 1)
+        if calls.recorded is None:
+            seconds = holding.draw(states) * calls.holding[states]
+        else:
+            seconds = calls.recorded.take(made + np.arange(len(times)), mode="wrap")
+        made += len(times)
+        yield times, np.clip(seconds * NANOSECONDS, 1, NEVER).round().astype(np.int64)
 
 
 class Trunk:
@@ -105,19 +121,10 @@ class Caller:
         env.process(self._attempt(_AFTER_RELEASES + number))
 
     def schedule(self, until: int) -> Iterator[tuple[int, int]]:
-        """Each attempt's time and holding time. Neither depends on what is admitted."""
-        spec = self.spec
-        holding, made = Sampler(list(spec.holding_laws), self.keys["holding"]), 0
-        for times, states in spec.arrivals.events(self.keys["attempts"], until, NANOSECONDS):
-            states = np.minimum(states, len(spec.holding) - 1)
-            if spec.recorded is None:
-                seconds = holding.draw(states) * spec.holding[states]
-            else:
-                seconds = spec.recorded.take(made + np.arange(len(times)), mode="wrap")
-            lengths, made = np.clip(seconds * NANOSECONDS, 1, NEVER), made + len(times)
-            for time, length in zip(
-                times.tolist(), lengths.round().astype(np.int64).tolist(), strict=True
-            ):
+        for times, lengths in attempts(
+            self.spec, self.keys["attempts"], self.keys["holding"], until
+        ):
+            for time, length in zip(times.tolist(), lengths.tolist(), strict=True):
                 yield time * _TICKS, length * _TICKS
 
     def _attempt(self, rank: int) -> Process:

@@ -12,7 +12,7 @@ from atmsim.trains import FLOW_SHIFT, PACKET_END, PACKET_START, SERIAL_MASK, SER
 from atmsim.units import to_ticks
 
 _OFF, _DISCARD, _TAG = range(3)
-_NO_SHAPER = -1
+_NO_SHAPER = DISCARDED = -1
 _RULES = np.dtype(
     [(name, "i8") for name in (*Gcra._fields, "police", "shape_limit", "packet_cells", "packets")]
 )
@@ -73,6 +73,15 @@ def _may_be_tagged(buckets: Array, rules: Record, time: int) -> bool:
 
 
 @helper
+def police(buckets: Array, rules: Record, time: int) -> int:
+    """0 for a cell that conforms, TAGGED for one that is let in marked, or DISCARDED."""
+    if time >= _earliest(buckets, rules, rules.cdvt):
+        _fill(buckets, rules, time)
+        return 0
+    return TAGGED if rules.police == _TAG and _may_be_tagged(buckets, rules, time) else DISCARDED
+
+
+@helper
 def _packet_flags(circuit: Record, rules: Record, label: int) -> int:
     flags = (circuit.sent & SERIAL_MASK) << SERIAL_SHIFT | PACKET_START * (circuit.in_packet == 0)
     circuit.sent += 1
@@ -108,14 +117,13 @@ def enter(
                 continue
             _fill(circuit.shaper, rules, time)
         if rules.police != _OFF:
-            if time >= _earliest(circuit.policer, rules, rules.cdvt):
-                _fill(circuit.policer, rules, time)
-            elif rules.police == _TAG and _may_be_tagged(circuit.policer, rules, time):
-                flow.tagged += measured
-                tag |= TAGGED
-            else:
+            verdict = police(circuit.policer, rules, time)
+            if verdict == DISCARDED:
                 flow.discarded += measured
                 continue
+            if verdict == TAGGED:
+                flow.tagged += measured
+                tag |= TAGGED
         times[uint64(kept)], born[uint64(kept)], labels[uint64(kept)] = time, born[index], tag
         kept += 1
     return kept

@@ -11,6 +11,8 @@ _LEFT_BY_PRIORITY = 0.25  # the share of the line that a class is taken to get f
 
 def first_loads(blueprint: Blueprint) -> list[Load]:
     """One for each trunk, with the permanent connections, and none yet of each kind of call."""
+    if blueprint.lacks_boundaries:
+        raise RuntimeError("a fault in atmsim: the admissible region has not been measured")
     ports, demands = blueprint.trunks, blueprint.demands_by_port()
     flows = {flow.demand: flow for flow in blueprint.flows}
     routes = {demand: flow.route for demand, flow in flows.items()}
@@ -50,7 +52,11 @@ def first_loads(blueprint: Blueprint) -> list[Load]:
             blueprint.admission.target_clr,
             passing,
             next(iter(passing)),
-            setting=Setting(port.rate, {demand: passage(place, demand) for demand in passing}),
+            setting=Setting(
+                port.rate,
+                {demand: passage(place, demand) for demand in passing},
+                blueprint.boundaries[place] if blueprint.boundaries else None,
+            ),
         )
         for place, (port, passing) in enumerate(zip(ports, demands, strict=True))
     ]

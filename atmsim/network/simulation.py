@@ -43,7 +43,13 @@ class Outcome:
 
 
 class Simulation:
-    def __init__(self, blueprint: Blueprint, replication: int, progress: Progress) -> None:
+    """Without `cells`, the calls are admitted as if they had them, but send none."""
+
+    def __init__(
+        self, blueprint: Blueprint, replication: int, progress: Progress, *, cells: bool = True
+    ) -> None:
+        loads = first_loads(blueprint) if blueprint.calls else []
+        blueprint = blueprint if cells else blueprint.without_cells()
         self.blueprint, self.progress = blueprint, progress
         self.opens = exact_ticks(blueprint.warmup)
         self.closes = self.opens + exact_ticks(blueprint.duration)
@@ -56,11 +62,10 @@ class Simulation:
         self.step = step_ticks(blueprint, len(self.stages))
         for port in self.ports:
             port.recording = [] if blueprint.record else None
-        loads = first_loads(blueprint) if blueprint.calls else []
         self.trunks = [Trunk(load, blueprint) for load in loads]
-        policy, cells = blueprint.admission.make_policy(), CellPlane(self.ledger, by_flow)
+        policy, plane = blueprint.admission.make_policy(), CellPlane(self.ledger, by_flow)
         self.callers = [
-            Caller(env, blueprint, number, replication, self.trunks, policy, cells)
+            Caller(env, blueprint, number, replication, self.trunks, policy, plane)
             for number in range(len(blueprint.calls))
         ]
         measures = blueprint.admission.measures and self.trunks and self.ports

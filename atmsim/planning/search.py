@@ -4,17 +4,16 @@ import functools
 import math
 from collections.abc import Callable
 
-from atmsim.analysis import sampled
-from atmsim.analysis.methods import By, solve_port
+from atmsim.analysis.methods import By, can_be_sampled, solve_port
 from atmsim.analysis.question import Declined, Question
 from atmsim.errors import InputError
 from atmsim.execution.workers import Workers
 from atmsim.network.blueprint import Blueprint
 from atmsim.planning import trials
 from atmsim.planning.goal import Goal
-from atmsim.planning.guided import guided_boundary
 from atmsim.planning.trials import Trial
 from atmsim.planning.unknowns import Unknown
+from atmsim.queueing.guided import guided_boundary
 from atmsim.queueing.search import boundary
 from atmsim.scenario.build import build_network, build_run
 from atmsim.scenario.scenario import Scenario
@@ -56,7 +55,7 @@ class Search:
         if trials.is_replay(network):
             return None, ""
         for place in trials.ports_needed(network, self.places, self.goal):
-            if not sampled.applies(question := Question(network, place)):
+            if not can_be_sampled(question := Question(network, place)):
                 found = solve_port(question, "sampling")
                 if isinstance(found, Declined):
                     return None, f"{found.reason}; "

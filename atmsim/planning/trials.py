@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from atmsim.analysis import sampled
-from atmsim.analysis.methods import By
+from atmsim.analysis.methods import By, guess
 from atmsim.analysis.question import Declined, Question, Share, Solution
 from atmsim.analysis.solving import end_to_end, solve_ports
 from atmsim.errors import InputError
@@ -104,7 +103,7 @@ def solved(
 
 def guessed(network: Blueprint, places: list[int]) -> float | None:
     """The worst port's loss, very roughly."""
-    guesses = [sampled.guess(Question(network, at), quickly=len(places) > 4) for at in places]
+    guesses = [guess(Question(network, at), quickly=len(places) > 4) for at in places]
     return None if None in guesses else max(filter(None, guesses), default=0.0)
 
 

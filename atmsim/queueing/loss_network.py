@@ -3,13 +3,22 @@
 import math
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from atmsim.kernels import Array, kernel
 
 _MOST_UNITS = 2_000_000
+
+
+class Refusing(Protocol):
+    """A link that can say how often it refuses each of the classes that pass it."""
+
+    @property
+    def classes(self) -> Array: ...
+
+    def blocking(self, erlangs: Array) -> Array: ...
 
 
 class Link(NamedTuple):
@@ -31,19 +40,18 @@ class Link(NamedTuple):
         ceilings = np.floor(np.maximum(self.ceilings, 0) / unit * (1 + 1e-9)).astype(np.int64)
         return Link(self.classes, sizes, ceilings), exact
 
+    def blocking(self, erlangs: Array) -> Array:
+        """By the recursion of Kaufman and Roberts, which is exact for any law of holding time.
 
-def link_blocking(link: Link, erlangs: Array) -> Array:
-    """By the recursion of Kaufman and Roberts, which is exact for any law of holding time.
-
-    Where ceilings differ, as under trunk reservation, it is Roberts's approximation.
-    """
-    weights = np.zeros(link.ceilings.max() + 1)
-    _occupancy(link.sizes, link.ceilings, erlangs * link.sizes, weights)
-    full = [
-        weights[max(top - size + 1, 0) :].sum()
-        for size, top in zip(link.sizes, link.ceilings, strict=True)
-    ]
-    return np.array(full) / weights.sum()
+        Where ceilings differ, as under trunk reservation, it is Roberts's approximation.
+        """
+        weights = np.zeros(self.ceilings.max() + 1)
+        _occupancy(self.sizes, self.ceilings, erlangs * self.sizes, weights)
+        full = [
+            weights[max(top - size + 1, 0) :].sum()
+            for size, top in zip(self.sizes, self.ceilings, strict=True)
+        ]
+        return np.array(full) / weights.sum()
 
 
 @kernel
@@ -60,7 +68,7 @@ def _occupancy(sizes: Array, ceilings: Array, loads: Array, weights: Array) -> N
                 weights[earlier] *= 1e-100
 
 
-def reduced_load(links: Sequence[Link], erlangs: Array) -> tuple[Array, bool]:
+def reduced_load(links: Sequence[Refusing], erlangs: Array) -> tuple[Array, bool]:
     """Each class's blocking at each link, and whether the iteration settled.
 
     This is the fixed point of Kelly, and of Dziong and Roberts: links block independently, and
@@ -71,7 +79,7 @@ def reduced_load(links: Sequence[Link], erlangs: Array) -> tuple[Array, bool]:
         before = blocking.copy()
         for place, link in enumerate(links):
             passed = np.prod(1 - np.delete(blocking, place, axis=0), axis=0)
-            found = link_blocking(link, (erlangs * passed)[link.classes])
+            found = link.blocking((erlangs * passed)[link.classes])
             step = 1 if round_ < 20 else 0.5  # damped, if it swings
             blocking[place, link.classes] = (1 - step) * before[place, link.classes] + step * found
         if np.allclose(blocking, before, rtol=1e-9, atol=0):

@@ -9,7 +9,13 @@ _RATE_PRECISION = 1e-3
 
 
 def boundary(
-    excess: Excess, start: float, safest: float, boldest: float, *, whole: bool
+    excess: Excess,
+    start: float,
+    safest: float,
+    boldest: float,
+    *,
+    whole: bool,
+    first_step: float = 0.1,
 ) -> float | None:
     """The value nearest to `boldest` that meets the target, or None if not even `safest` does.
 
@@ -17,7 +23,7 @@ def boundary(
     """
     good: float | None = None
     bad: float | None = None
-    value, factor = start, 1.1
+    value, factor = start, 1 + first_step
     while good is None or bad is None:
         good, bad = (value, bad) if excess(value) <= 0 else (good, value)
         end = safest if good is None else boldest

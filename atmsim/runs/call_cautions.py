@@ -86,7 +86,7 @@ def admission_cautions(blueprint: Blueprint, connections: Rows) -> Iterator[str]
         (
             flow.name
             for flow, row in assured_flows
-            if settings.policy in ("effective", "chernoff")
+            if settings.policy in ("effective", "chernoff", "sampled")
             and row["clr_low"] > (flow.demand.target_clr or settings.target_clr * len(flow.route))
         ),
     )

@@ -49,6 +49,7 @@ def draw_batch(
         cells = _counted(windows, traffic, event, level.history)
         if level.shorter is not None:
             cells -= _counted(windows, traffic, event, level.shorter)
+        cells *= traffic.call_weights[:, None]
         scales = traffic.log_weights + traffic.scores[np.arange(len(components)), components]
         summed += [np.bincount(components, scales**power, len(drawn)) for power in (1, 2)]
         hits = cells.any(axis=1)

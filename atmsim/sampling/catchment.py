@@ -6,9 +6,11 @@ leaves out only what its cells do to others after a whole turn.
 """
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from atmsim.kernels import Array
 from atmsim.network.blueprint import Blueprint, Flow, PortSpec
 from atmsim.queueing.overflow import conforms
 from atmsim.queueing.packet_counts import sent_counts
@@ -29,16 +31,27 @@ class Group(NamedTuple):
     names: tuple[str, ...]
     traffic: Traffic
     lead: int  # picoseconds from entering to the port in question, through empty queues
+    mean_copies: float  # with calls, the flow's count is instead the one that tilts are chosen for
 
     @property
     def mean_rate(self) -> float:
-        return self.flow.count * self.traffic.mean_rate
+        return self.mean_copies * self.traffic.mean_rate
+
+
+class CallStates(NamedTuple):
+    """Numbers of calls in progress, of which each sample draws one with equal chance."""
+
+    copies: Array  # by state and group, the permanent ones included
+    weights: Array  # each state's true chance over that of drawing it
+    rarity: float  # roughly, the exponent of the chance of the states in which cells are lost
+    error: float = 0.0  # of the loss, as a share, from what is not known of their chances
 
 
 @dataclass(frozen=True)
 class Catchment:
     network: Blueprint  # its first port is the one in question, and it has a flow for each group
     groups: tuple[Group, ...]
+    states: CallStates | None = None
 
     @classmethod
     def of(cls, blueprint: Blueprint, place: int) -> "Catchment":
@@ -68,11 +81,21 @@ class Catchment:
             Group(
                 replace(flows[0], route=route, count=sum(flow.count for flow in flows)),
                 tuple(flow.name for flow in flows), traffic, lead,
+                sum(flow.count for flow in flows),
             )
             for (traffic, route, lead, _), flows in alike.items()
         )  # fmt: skip
         flows = tuple(group.flow for group in groups)
         return cls(Blueprint(ports, flows, ports, (), seed=blueprint.seed), groups)
+
+    def with_counts(self, counts: Iterable[Any]) -> "Catchment":
+        """With other numbers of copies in its groups. They need not be whole."""
+        groups = tuple(
+            group._replace(flow=replace(group.flow, count=count))
+            for group, count in zip(self.groups, counts, strict=True)
+        )
+        network = replace(self.network, flows=tuple(group.flow for group in groups))
+        return Catchment(network, groups)
 
     @property
     def port(self) -> PortSpec:
@@ -110,6 +133,16 @@ class Catchment:
         return max(sum(stays[at] for at in flow.route) for flow in self.network.flows) + 1
 
 
+def meets_calls(blueprint: Blueprint, place: int) -> bool:
+    """Whether the cells of any calls pass this port, or one from which cells come to it."""
+    if not blueprint.calls:
+        return False
+    passing, places = blueprint.flows_by_port(), [place]
+    for at in places:
+        places += {p for flow in passing[at] for p in flow.before(at)}.difference(places)
+    return any(flow.calls for at in places for flow in passing[at])
+
+
 def _only_tags(flow: Flow) -> bool:
     """Whether the flow has a policer that tags, and is sure to discard none of its cells."""
     if flow.entry.police != "tag" or not (contract := flow.demand.contract):
@@ -141,11 +174,9 @@ def _tree(blueprint: Blueprint, passing: list[list[Flow]], place: int) -> dict[W
 
 def _check_independent(flows: list[Flow]) -> None:
     for flow in flows:
-        if flow.calls is not None:
-            raise Untrusted(f"the calls of {flow.name} come and go")
         source = ungrouped(flow.source)
         if isinstance(source, Gaps) and not callable(source.gaps):
             raise Untrusted(f"the gaps of {flow.name} are given once, and cannot be drawn again")
     in_step = [flow for flow in flows if flow.source.keeps_step]
-    if sum(flow.count for flow in in_step) > 1:
+    if sum(flow.copies for flow in in_step) > 1:
         raise Untrusted(f"the copies of {in_step[0].name} keep step, and are not independent")

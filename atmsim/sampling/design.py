@@ -10,11 +10,12 @@ import math
 
 import numpy as np
 
+from atmsim.kernels import Array
 from atmsim.sampling.catchment import Catchment
 from atmsim.sampling.exponents import nearest_span
 from atmsim.sampling.level import Level
 from atmsim.sampling.ways import KEPT, Component, Event, Way, least_exponent
-from atmsim.sources.twists.base import SLOPES, Untrusted
+from atmsim.sources.twists.base import SLOPES, SPANS, Untrusted
 
 GROWTH = 4  # of the history, from one level to the next
 _NOT_RARE = 3.0  # below this exponent, plain samples with a long stretch do better
@@ -37,7 +38,10 @@ class Design:
         ways = [way for way in ways if least_exponent([way]) < self.exponent + 2 * KEPT]
         critical = [_critical(way) for way in ways if least_exponent([way]) < self.exponent + 4]
         main = min(critical, key=lambda each: each.exponent)
-        self.plain = self.exponent < _NOT_RARE and event.focus is None
+        # With calls, the exponent is that of the states that lose most, and the rest are rarer.
+        self.plain = (
+            self.exponent < _NOT_RARE / (2 if catchment.states else 1) and event.focus is None
+        )
         self.history = max(
             2 * max(each.reach for each in critical),
             3 * catchment.port.cell_ticks,
@@ -98,7 +102,8 @@ class Design:
         rarer = min((each.exponent for each in longer), default=math.inf) - self.exponent
         at_stake = math.exp(min(1 - rarer, 0)) * bool(number)
         shared = np.array(shares) / sum(shares)
-        return Level(tuple(components), shared, self.stretch, history, shorter, at_stake)
+        per_call = _log_moments(self.catchment, components) if self.catchment.states else None
+        return Level(tuple(components), shared, self.stretch, history, shorter, at_stake, per_call)
 
     def likelier_beyond(self, history: int) -> bool:
         """Whether a span longer than this history is likelier than those just within it."""
@@ -108,6 +113,21 @@ class Design:
             return min(spans, default=math.inf)
 
         return least(history, math.inf) < min(least(history / 2, history) - 0.3, self.exponent + 5)
+
+
+def _log_moments(catchment: Catchment, components: list[Component]) -> Array:
+    """Of one copy of each group, under each component's tilt."""
+    found = np.zeros((len(catchment.groups), len(components)))
+    tables = [group.traffic.log_moments for group in catchment.groups]
+    for place, each in enumerate(components):
+        for number, pieces in each.pieces.items():
+            for start, end, slope in pieces:
+                row = tables[number][span := nearest_span(end - start)]
+                known = np.isfinite(row)
+                found[number, place] += (
+                    np.interp(slope, SLOPES[known], row[known]) * (end - start) / SPANS[span]
+                )
+    return found
 
 
 def _made_to_send(catchment: Catchment, focus: int, each: Component, ticks: int) -> Component:

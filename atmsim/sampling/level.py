@@ -21,6 +21,7 @@ class Level:
     history: int  # before the stretch
     shorter: int | None  # the history of the level below, whose losses are taken off
     at_stake: float = 0.0  # roughly the most that the level could add, as a share of the whole
+    per_call: Array | None = None  # by group and component: about the mean of a copy's scale
 
     @property
     def length(self) -> int:

@@ -81,6 +81,10 @@ class LongSample(Twist):
         if packets := flow.source.grouping:
             warmup = max(warmup, _settling(flow.source, packets, ticks))
         run_ticks = math.ceil(max(least_run, 4 * warmup, ticks / _MOST_RUNS))
+        if flow.entry.acts and 2 * flow.lifetime * PICOSECONDS < warmup + run_ticks:
+            # Calls end before their buckets have settled, so the runs must be as young as they are.
+            life = 2 * flow.lifetime * PICOSECONDS
+            warmup, run_ticks = 0, math.ceil(max(least_run, life, ticks / _MOST_RUNS))
         seconds = (warmup + run_ticks) / PICOSECONDS
         if seconds * flow.source.mean_rate > MOST_CELLS or seconds > limits.CELL_RUN_SECONDS / 2:
             raise Untrusted(f"a long enough sample of {flow.name} would hold too many cells")
@@ -91,10 +95,7 @@ class LongSample(Twist):
     def _generate(
         cls, flow: Flow, runs: int, warmup: int, run_ticks: int, key: int
     ) -> "LongSample":
-        source = flow.source
-        if isinstance(source, Replay):
-            source = source.model_copy(update={"repeat": True, "aligned": False})
-        emitter = source.emitter(PICOSECONDS)
+        emitter = endless(flow.source).emitter(PICOSECONDS)
         emitter.add([key], 1 + np.arange(runs))
         born, tags = emitter.emit(warmup + run_ticks)
         circuits, counts = np.zeros(runs, CIRCUIT), np.zeros(1, _COUNTS)
@@ -180,6 +181,13 @@ class LongSample(Twist):
         cells = np.arange(ends[-1]) + np.repeat(lasts - ends, counts)
         times = self.times[cells] - np.repeat(starts, counts)
         return Paths(times, self.flags[cells], ends, log_total - scores[picks])
+
+
+def endless(source: Source) -> Source:
+    """A trace goes round and round, from a random place."""
+    if isinstance(source, Replay):
+        return source.model_copy(update={"repeat": True, "aligned": False})
+    return source
 
 
 def _settling(source: Source, packets: Packets, ticks: float) -> float:

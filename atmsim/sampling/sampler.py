@@ -38,6 +38,7 @@ class Goal(NamedTuple):
     # Cells a second. An interval that is wholly outside these need not reach the precision.
     of_interest: tuple[float, float] = (0.0, math.inf)
     budget: float = BUDGET
+    thrift: float = 1  # an estimate that can be trusted gets only the budget over this
 
 
 class Sampler:
@@ -63,11 +64,12 @@ class Sampler:
 
     def measure(self, goal: Goal, progress: Progress) -> Estimate:
         """Sample until the goal is met, or raise Untrusted."""
-        budget = goal.budget * max((0.2 / goal.precision) ** 2, 0.25)
+        most = goal.budget * max((0.2 / goal.precision) ** 2, 0.25)
         while True:
             found = self.estimate()
+            budget = most / goal.thrift if found.trusted else max(most, goal.budget)
             if self._needs_level(found):
-                self._add_level(budget, progress)
+                self._add_level(max(most, goal.budget), progress)
                 continue
             if self._enough(found, goal):
                 return found

@@ -24,8 +24,8 @@ class Traffic:
 
     @classmethod
     def of(cls, flow: Flow) -> "Traffic":
-        contract = flow.demand.contract if flow.entry.acts else None
-        return cls((id(flow.source), flow.entry, contract), flow)
+        policing = (flow.demand.contract, flow.lifetime) if flow.entry.acts else None
+        return cls((id(flow.source), flow.entry, policing), flow)
 
     @property
     def twist(self) -> Twist | None:
@@ -45,14 +45,14 @@ class Traffic:
         known = self.twist.log_moments if self.twist else None
         if known is not None and self.flow.source.grouping and not np.isfinite(known).all():
             return _completed(self)
-        return _survey(self).log_moments if known is None else known
+        return _surveyed_moments(self) if known is None else known
 
 
 @functools.lru_cache(maxsize=64)
 def _completed(traffic: Traffic) -> Array:
     """The twist's moments, continued at steeper slopes as those of a long sample grow."""
     assert traffic.twist
-    known, seen = traffic.twist.log_moments, _survey(traffic).log_moments
+    known, seen = traffic.twist.log_moments, _surveyed_moments(traffic)
     last = np.flatnonzero(np.isfinite(known[0]))[-1]
     with np.errstate(invalid="ignore", divide="ignore"):
         steeper = seen * np.nan_to_num(np.maximum(known / seen, 1)[:, last, None], nan=1, posinf=1)
@@ -63,17 +63,25 @@ def _completed(traffic: Traffic) -> Array:
 class _Survey:
     mean_rate: float
     tagged_share: float
-    log_moments: Array
+
+
+@functools.lru_cache(maxsize=4)
+def _long_sample(traffic: Traffic) -> LongSample:
+    flow = traffic.flow
+    seconds = min(_SURVEY_CELLS / flow.source.mean_rate, 4e6) / _SURVEY_RUNS
+    return LongSample.of(flow, _SURVEY_CELLS, int(seconds * PICOSECONDS), stream_key("survey"))
 
 
 @functools.lru_cache(maxsize=64)
 def _survey(traffic: Traffic) -> _Survey:
     """What one long sample shows. The source's own mean is used where the sample bears it out."""
-    flow = traffic.flow
-    seconds = min(_SURVEY_CELLS / flow.source.mean_rate, 4e6) / _SURVEY_RUNS
-    sample = LongSample.of(flow, _SURVEY_CELLS, int(seconds * PICOSECONDS), stream_key("survey"))
-    expected = flow.source.mean_rate * sample.passed
-    borne_out = flow.source.starts_stationary or abs(sample.mean_rate / expected - 1) < 0.01
-    rate = expected if borne_out else sample.mean_rate
-    moments = sample.log_moments + np.outer(SECONDS * (rate - sample.mean_rate), SLOPES)
-    return _Survey(rate, sample.tagged_share, moments)
+    source, sample = traffic.flow.source, _long_sample(traffic)
+    expected = source.mean_rate * sample.passed
+    borne_out = source.starts_stationary or abs(sample.mean_rate / expected - 1) < 0.01
+    return _Survey(expected if borne_out else sample.mean_rate, sample.tagged_share)
+
+
+@functools.lru_cache(maxsize=64)
+def _surveyed_moments(traffic: Traffic) -> Array:
+    sample, rate = _long_sample(traffic), _survey(traffic).mean_rate
+    return sample.log_moments + np.outer(SECONDS * (rate - sample.mean_rate), SLOPES)

@@ -16,6 +16,7 @@ from atmsim.randomness import stream_key
 from atmsim.sampling.catchment import Catchment
 from atmsim.sampling.level import Level
 from atmsim.sampling.long_sample import LongSample
+from atmsim.sampling.policed import Policed, follows, lasting
 from atmsim.sampling.traffic import Traffic
 from atmsim.sources.twists.base import MOST_CELLS, Paths, Tilt, Twist, Untrusted
 from atmsim.trains import (
@@ -24,6 +25,7 @@ from atmsim.trains import (
     PACKET_END,
     PACKET_START,
     SERIAL_SHIFT,
+    TAGGED,
     Train,
     circuit_of,
     sort_keys,
@@ -40,6 +42,8 @@ class Drawn(NamedTuple):
     trains: dict[int, Train]  # by first port
     log_weights: Array  # by sample
     scores: Array  # by sample and component
+    call_weights: Array  # by sample: of its numbers of calls
+    circuits: int
 
 
 class Windows:
@@ -51,7 +55,6 @@ class Windows:
         self._copies_of = Counter[Traffic]()
         for group in groups:
             self._copies_of[group.traffic] += group.flow.count
-        self.copies = self._copies_of.total()
         # Time 0 of a sample lies `zero` into its period.
         self.zero = level.length + max(group.lead for group in groups)
         self.period = self.zero + catchment.draining
@@ -59,7 +62,9 @@ class Windows:
         # A tilt brings about what the port can send, and a buffer more.
         port, spans = catchment.port, [each.span for each in level.components]
         cells += float(level.shares @ spans) / port.cell_ticks / 2 + port.buffer * (len(spans) > 1)
-        self.cost = cells + _COPY_COST * self.copies + len(level.components) + len(level.edges)
+        self.cost = (
+            cells + _COPY_COST * self._copies_of.total() + len(level.components) + len(level.edges)
+        )
         clock = limits.CELL_RUN_SECONDS * PICOSECONDS // self.period
         if self.cost > MOST_CELLS / 2 or not clock:
             raise Untrusted(
@@ -69,15 +74,20 @@ class Windows:
         self.most_at_once = min(math.ceil(at_once / self.cost), clock)
         self._draws = 0
         self._long_samples: dict[Traffic, LongSample] = {}
+        self._tagging: dict[Traffic, Policed | None] = {}
 
     @property
     def used_long_samples(self) -> bool:
-        return bool(self._long_samples)
+        return bool(self._long_samples or self._tagging)
 
     @property
     def overhead(self) -> int:
         """The work so far that did not go with the number of samples, in cells times ports."""
-        return _DRAW_COST * self._draws + sum(each.work for each in self._long_samples.values())
+        made: list[LongSample | Policed] = [
+            *self._long_samples.values(),
+            *filter(None, self._tagging.values()),
+        ]
+        return _DRAW_COST * self._draws + sum(each.work for each in made)
 
     def needs_long_samples(self) -> bool:
         tilted = {
@@ -85,11 +95,21 @@ class Windows:
             for each in self.level.components
             for number, group in enumerate(self.catchment.groups)
         }
-        return not all(self._steering(traffic, self.level.tilt(own)) for traffic, own in tilted)
+        return not all(
+            traffic.flow.entry.police != "tag" and self._steering(traffic, self.level.tilt(own))
+            for traffic, own in tilted
+        )
 
     def _steering(self, traffic: Traffic, tilt: Tilt) -> Twist | None:
-        twist = traffic.twist
-        return twist if twist and twist.steers(tilt, self._copies_of[traffic]) else None
+        twist, copies = traffic.twist, math.ceil(self._copies_of[traffic])
+        if twist or not (traffic.flow.entry.acts and follows(traffic, tilt, copies)):
+            return twist if twist and twist.steers(tilt, copies) else None
+        if traffic.flow.entry.police != "tag":
+            return lasting(traffic)
+        if traffic not in self._tagging:  # anew, so that its own error shows in the interval
+            key = stream_key(self.key, "tagging", len(self._tagging))
+            self._tagging[traffic] = Policed.of(traffic, key)
+        return self._tagging[traffic]
 
     def _twist(self, traffic: Traffic, tilt: Tilt) -> Twist:
         if twist := self._steering(traffic, tilt):
@@ -121,31 +141,42 @@ class Windows:
         log_weights, parts, circuits = np.zeros(len(components)), defaultdict(list), 0
         counts = np.zeros((len(components), alike.max() + 1, len(level.edges) + 1), np.int32)
         leads = np.array([group.lead for group in groups])
+        copies, call_weights = self._copies(len(components), key)
         for component, first, samples in zip(
             *np.unique(components, return_index=True, return_counts=True), strict=True
         ):
             for (port, traffic, pieces), numbers in self._together(component).items():
-                owners = np.repeat(numbers, [groups[number].flow.count for number in numbers])
+                own = np.ascontiguousarray(copies[first : first + samples, numbers])
+                if not (drawn := int(own.sum())):
+                    continue
                 own_key = stream_key(key, int(component), numbers[0])
-                paths = self._paths(traffic, level.tilt(pieces), samples * len(owners), own_key)
-                log_weights[first : first + samples] += paths.log_weights.reshape(samples, -1).sum(
-                    axis=1
-                )
+                paths = self._paths(traffic, level.tilt(pieces), drawn, own_key)
                 offsets = first * self.period + self.zero - level.length - leads
                 cells = np.empty((2, len(paths.times)), np.int64)
                 _lay(
-                    *paths[:3], cells[0], cells[1], owners, circuits, self.period, offsets,
-                    level.edges + level.length, alike, counts[first:],
+                    paths, cells[0], cells[1], own, np.array(numbers), circuits, self.period,
+                    offsets, level.edges + level.length, alike, counts[first:], log_weights[first:],
                 )  # fmt: skip
                 parts[port].append(cells)
-                circuits += samples * len(owners)
+                circuits += drawn
         until = len(components) * self.period
         trains = {
             port: _in_order(some[0] if len(some) == 1 else np.hstack(some), until)
             for port, some in parts.items()
         }
         so_far = counts[:, :, :-1].cumsum(axis=2, dtype=float).reshape(len(components), -1)
-        return Drawn(trains, log_weights, (scoring @ so_far.T).T)
+        scores = (scoring @ so_far.T).T
+        if level.per_call is not None:  # more calls send more, which tells nothing of the tilt
+            scores -= (copies - [group.flow.count for group in groups]) @ level.per_call
+        return Drawn(trains, log_weights, scores, call_weights, circuits)
+
+    def _copies(self, samples: int, key: int) -> tuple[Array, Array]:
+        """By sample and group; and each sample's weight for them."""
+        if not (states := self.catchment.states):
+            fixed = [math.ceil(group.flow.count) for group in self.catchment.groups]
+            return np.tile(fixed, (samples, 1)), np.ones(samples)
+        picks = np.random.default_rng([key, 2]).integers(len(states.weights), size=samples)
+        return states.copies[picks], states.weights[picks]
 
     def _together(self, component: int) -> dict[tuple[Any, ...], list[int]]:
         """The groups whose paths can come from one draw."""
@@ -158,7 +189,7 @@ class Windows:
         twist, size = self._twist(traffic, tilt), traffic.flow.entry.packet_cells
         paths = twist.draw(tilt, copies, key)
         self._draws += 1
-        unmarked = size and twist is traffic.twist and self.catchment.discards_packets
+        unmarked = size and not isinstance(twist, LongSample) and self.catchment.discards_packets
         return _in_packets(paths, size, key) if unmarked else paths
 
     def run(self, drawn: Drawn, history: int) -> tuple[Train, Array]:
@@ -168,7 +199,7 @@ class Windows:
             begins = self.zero - self.level.stretch - history
             firsts = np.array([begins - g.lead for g in self.catchment.groups])
             trains = {place: _since(train, self.period, firsts) for place, train in trains.items()}
-        midway = np.zeros(samples * self.copies, bool)
+        midway = np.zeros(drawn.circuits, bool)
         for train in trains.values() if self.catchment.discards_packets else ():
             _mark_midway(train.tag, midway)
         return feed(self.catchment.network, trains, samples * self.period, midway)
@@ -180,7 +211,7 @@ def _in_packets(paths: Paths, size: int, key: int) -> Paths:
     places = np.repeat(phases, np.diff(paths.ends, prepend=0)) + np.arange(len(paths.times))
     later = np.arange(size)[::-1]
     flags = later << SERIAL_SHIFT | PACKET_END * (later == 0) | PACKET_START * (later == size - 1)
-    return paths._replace(flags=flags.astype(np.uint16)[places % size])
+    return paths._replace(flags=flags.astype(np.uint16)[places % size] | paths.flags & TAGGED)
 
 
 def _in_order(cells: Array, until: int) -> Train:
@@ -203,13 +234,21 @@ def _since(train: Train, period: int, firsts: Array) -> Train:
 
 @kernel
 def _lay(
-    times: Array, flags: Array, ends: Array, new_times: Array, tags: Array, owners: Array,
-    first_circuit: int, period: int, offsets: Array, edges: Array, alike: Array, counts: Array,
+    paths: Any, new_times: Array, tags: Array, copies: Array, groups: Array, first_circuit: int,
+    period: int, offsets: Array, edges: Array, alike: Array, counts: Array, log_weights: Array,
 ) -> None:  # fmt: skip
-    """Move each path's cells to their sample's time, tag them, and count them between edges."""
-    cell = uint64(0)
-    for copy, end in enumerate(ends):
-        sample, group = copy // len(owners), owners[copy % len(owners)]
+    """Move each path's cells to their sample's time, tag them, and count them between edges.
+
+    The paths come in the order of `copies`, which has their number by sample and group.
+    """
+    times, flags, cell = paths.times, paths.flags, uint64(0)
+    sample, column, left = 0, 0, copies[0, 0]
+    for copy, end in enumerate(paths.ends):
+        while not left:
+            sample, column = (sample, column + 1) if column + 1 < len(groups) else (sample + 1, 0)
+            left = copies[sample, column]
+        group, left = groups[column], left - 1
+        log_weights[sample] += paths.log_weights[copy]
         tag = group << FLOW_SHIFT | (first_circuit + copy) << CIRCUIT_SHIFT
         offset, place = sample * period + offsets[group], 0
         while cell < uint64(end):

@@ -87,6 +87,9 @@ def _check_policy(scenario: Scenario, network: Blueprint) -> None:
     settings = network.admission
     if callable(settings.policy):
         return
+    if settings.policy == "sampled" and settings.basis == "contract":
+        problem = "policy sampled measures the sources, not their contracts."
+        raise InputError(f"{problem} Remove this key, or use chernoff.", ("admission", "basis"))
     policy, port = settings.make_policy(), network.trunks[0]
     owners = {flow.demand: ("connections", flow.name) for flow in network.flows}
     owners |= {
@@ -94,8 +97,9 @@ def _check_policy(scenario: Scenario, network: Blueprint) -> None:
     }
     for demand, key in owners.items():
         with located(*key):
-            if settings.policy == "measured" and demand.source is None:
-                raise InputError("policy measured needs cells to measure. Add one.", "source")
+            if settings.policy in ("measured", "sampled") and demand.source is None:
+                problem = f"policy {settings.policy} needs cells to measure."
+                raise InputError(f"{problem} Add one.", "source")
             policy(
                 Load(port.name, port.rate, port.buffer, settings.target_clr, {demand: 1}, demand)
             )

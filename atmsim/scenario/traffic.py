@@ -60,8 +60,11 @@ def build_calls(
             in_progress = erlangs / len(choices)
             if scenario.admission.policy != "none" and not demand.best_effort:
                 in_progress = min(in_progress, port_rate / (source.mean_rate or 1e-12))
+            lifetime = float(np.average(holding, weights=rates * holding + 1e-300))
             flows.append(
-                Flow(label, as_sent(source), route, 0, demand, entry_of(table), in_progress)
+                Flow(
+                    label, as_sent(source), route, 0, demand, entry_of(table), in_progress, lifetime
+                )
             )
             if source.length < 5 * holding.max():
                 warn(f"Calls of {name} can outlast their trace and fall silent. Set repeat = true.")

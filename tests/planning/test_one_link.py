@@ -7,8 +7,8 @@ import pytest
 from support import SCENARIOS, VOICE, first_rows, one_link
 
 import atmsim
-from atmsim.planning.guided import guided_boundary
 from atmsim.planning.one_link import halves_cautions
+from atmsim.queueing.guided import guided_boundary
 from atmsim.sources.fit_record import FitRecord
 
 SAMPLE, MODEL = SCENARIOS / "lan_sample.csv", SCENARIOS / "lan_sample.toml"

@@ -1,0 +1,167 @@
+"""The samples of one event: a queue's lost or late cells, and those of its small connections."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+from atmsim.analysis.question import TOO_SHORT, Question, Share
+from atmsim.sampling.bunching import with_bunching
+from atmsim.sampling.catchment import Catchment
+from atmsim.sampling.design import Design
+from atmsim.sampling.sampler import BUDGET, Goal, Sampler
+from atmsim.sampling.tally import Estimate
+from atmsim.sampling.ways import Event, direct_ways, least_exponent
+from atmsim.sources.twists.base import Untrusted
+
+_FEWEST_STRETCHES = 10
+_MOST_OWN_STUDIES = 12  # connections at one port that get samples of their own
+_FEW_GROUPS = 5  # among more, a connection's loss may be less precise than the port's
+_UNSEEN = 0.3  # about twice what was missed in the cases that a design sees poorly
+_APART = 2.5  # in the exponent: a group's own cells meet an overflow far more often than time does
+
+
+class Log(NamedTuple):
+    """What the studies of one port have drawn, and have to say."""
+
+    samplers: list[Sampler]
+    doubts: list[str]
+    warnings: dict[str, None]
+
+
+class Measured(NamedTuple):
+    share: Share  # of the cells that reach the port
+    groups: dict[int, Share]  # of each group's own
+
+
+class QueueStudy:
+    def __init__(
+        self, question: Question, catchment: Catchment, event: Event, arriving: float,
+        lags: list[dict[int, int]], log: Log,
+    ) -> None:  # fmt: skip
+        self.question, self.catchment, self.event = question, catchment, event
+        self.groups, self.arriving, self.lags, self.log = catchment.groups, arriving, lags, log
+        self._direct = functools.cache(lambda e: direct_ways(self._seen_by(e), e))
+        self._ways = functools.cache(lambda e: with_bunching(self._seen_by(e), e, self._direct(e)))
+
+    def _seen_by(self, event: Event) -> Catchment:
+        """A call's own cells always find that call in progress."""
+        if event.focus is None or self.groups[event.focus].flow.count >= 1:
+            return self.catchment
+        counts = (group.flow.count + (n == event.focus) for n, group in enumerate(self.groups))
+        return replace(self.catchment.with_counts(counts), states=self.catchment.states)
+
+    @property
+    def rarity(self) -> float:
+        """The exponent of the event's chance; 0 if it is not known."""
+        states = self.catchment.states
+        own = least_exponent(self._ways(self.event)) if self._exponent(self.event) else 0
+        return own + (states.rarity if states else 0)
+
+    def _exponent(self, event: Event) -> float:
+        try:
+            return least_exponent(self._direct(event))
+        except Untrusted:
+            return 0.0
+
+    def measure(
+        self, negligible: float, budget: float, bound_of: Callable[[int], Share]
+    ) -> Measured | None:
+        if not (found := self._sample(self.event, negligible, budget)):
+            return None
+        return Measured(self._share(*found, self.arriving), self._groups(*found, bound_of))
+
+    def _share(self, sampler: Sampler, cells: Estimate, rate: float) -> Share:
+        """Of so many cells a second, with a higher top if the sampler's design errs low."""
+        low, high = cells.interval
+        if (states := self.catchment.states) and states.error:
+            factor = math.exp(math.hypot(math.log(high / cells.value), states.error))
+            low, high = cells.value / factor, cells.value * factor
+        if cause := sampler.design.seen_poorly:
+            high *= 1 + _UNSEEN
+            self.log.warnings[
+                f"A figure at {self.question.port.name} comes from {cause}. Sampling sees that "
+                f"poorly and errs low, so the top of its interval is raised by {_UNSEEN:.0%}."
+            ] = None
+        return Share("sampled", cells.value, low, high).times(1 / float(rate))
+
+    def _sample(
+        self, event: Event, negligible: float, budget: float
+    ) -> tuple[Sampler, Estimate] | None:
+        question, log, states = self.question, self.log, self.catchment.states
+        rate = self.arriving if event.focus is None else self.groups[event.focus].mean_rate
+        least, most = question.of_interest
+        least = max(least, negligible)
+        thrift = 3 if most < math.inf else 1  # a search has many values to try
+        done = len(log.samplers)
+        # Precision beyond that of the states would be wasted.
+        precision = max(question.precision, min(states.error, 0.5) if states else 0)
+        try:
+            design = Design(self._seen_by(event), event, self._ways(event), self.lags)
+            sampler = Sampler(design, question.workers)
+            budget /= 4 if least > math.exp(-design.exponent) else 1  # it hardly matters
+            found = sampler.measure(
+                Goal(precision, (least * rate, most * rate), budget, thrift),
+                lambda share: question.progress(1 - 0.3 ** (done + share)),
+            )
+        except Untrusted as doubt:
+            log.doubts.append(str(doubt))
+            return None
+        log.samplers.append(sampler)
+        low, high = found.interval
+        if event.focus is None:
+            log.warnings.update(dict.fromkeys(self._few_stretches(sampler)))
+            if found.half_width > precision and high > least * rate and low < most * rate:
+                log.warnings[
+                    f"Sampling at {question.port.name} reached its limit of work at "
+                    f"±{found.half_width:.0%}, short of ±{100 * question.precision:g}%."
+                ] = None
+        return sampler, found
+
+    def _groups(
+        self, sampler: Sampler, whole: Estimate, bound_of: Callable[[int], Share]
+    ) -> dict[int, Share]:
+        """From the queue's samples; and from its own, for a group that those see too little of."""
+        question, event, shares, wanting = self.question, sampler.event, {}, {}
+        common = self._exponent(event) if len(event.groups) > 1 else 0
+        minor = whole.interval[1] < question.of_interest[0] * self.arriving
+        for number in event.groups:
+            group, found = self.groups[number], sampler.estimate(number)
+            if len(event.groups) == 1:
+                shares[number] = self._share(sampler, whole, group.mean_rate)
+                continue
+            # A small bursty group may lose cells in a way that hardly shows in the queue's loss.
+            rarity = self._exponent(event._replace(focus=number))
+            apart = rarity < common - _APART and found.value < whole.value / 5
+            if found.usable and not apart:
+                shares[number] = self._share(sampler, found, group.mean_rate)
+            else:
+                all_of_it = whole.interval[1] ** 2 / whole.value / group.mean_rate
+                shares[number] = Share.bound(min(bound_of(number).high, all_of_it))
+            low = shares[number].low
+            width = 2 * found.half_width * shares[number].value if low else shares[number].high
+            elsewhere = sum(
+                s.flows[group.names[0]].low
+                for s in question.solved.values()
+                if group.names[0] in s.flows and event.wait is None
+            )
+            wide = width > 3 * question.precision * (low + elsewhere / 5)
+            if wide and (apart or (not minor and (not low or len(event.groups) <= _FEW_GROUPS))):
+                wanting[number] = rarity
+        chosen = sorted(wanting, key=wanting.__getitem__)[:_MOST_OWN_STUDIES]
+        for number in chosen if question.each_flow else ():
+            budget = BUDGET / (1 + len(chosen))
+            if own := self._sample(event._replace(focus=number), 0.0, budget):
+                shares[number] = self._share(*own, self.groups[number].mean_rate)
+        return shares
+
+    def _few_stretches(self, sampler: Sampler) -> Iterator[str]:
+        for name, stretches in sampler.fewest_stretches().items():
+            if stretches < _FEWEST_STRETCHES:
+                yield (
+                    f"{name} {TOO_SHORT}: the loss at "
+                    f"{self.question.port.name} rests on a few of its stretches. Copies can be no "
+                    "burstier than their trace, so real traffic may lose far more. Measure for "
+                    "longer."
+                )

@@ -1,0 +1,155 @@
+"""Measuring the edge of a port's admissible region, for the policy `sampled`.
+
+The rough loss gives the edge's shape. The real loss is measured at a few points of it: each kind of
+call alone, some mixes, and the mix that the offered calls make likeliest. Between those points, the
+rough loss is corrected by a weighted mean of their ratios, plus a margin for how much they differ.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from atmsim.admission.boundary import directions
+from atmsim.analysis.port_mix import PortMix
+from atmsim.analysis.question import TOO_SHORT
+from atmsim.execution.workers import Workers
+from atmsim.kernels import Array
+from atmsim.queueing.guided import guided_boundary
+from atmsim.queueing.search import boundary
+
+_STEPS = {1: 1, 2: 16, 3: 8, 4: 4, 5: 3}  # of the lattice of directions, by the number of kinds
+_PRECISION, _ALONE_PRECISION = 0.5, 0.12
+_FEW_CALLS = 40  # up to so many, a kind alone is measured on both sides of its edge
+_UNMEASURED = 1.0  # the log of the ratio that is assumed where none is known
+_DRIFT = 0.04  # the ratio grows by this power of the loss
+_FAR_BELOW = -8  # the log of a rough loss over its target that no ratio would make up
+_SHUT = 1e9  # the fill in a direction in which nothing fits
+
+
+class Survey:
+    def __init__(self, mix: PortMix, workers: Workers | None, tick: Callable[[], None]) -> None:
+        """Without workers nothing is measured, and the edge is only a guess."""
+        self.mix, self.workers, self.tick = mix, workers, tick
+        self.axes = np.eye(len(mix.kinds))
+        self.steps = min(_STEPS[len(self.axes)], 4 if mix.upstream else 99)
+        self.ratios: list[list[tuple[Array, float]]] = [[] for _ in mix.held]
+        self.warnings: dict[str, None] = {}
+        self.units = mix.blueprint.ports[mix.place].rate / mix.rates
+        mix.choose_guess(0.7 * self.units / len(self.axes))
+        self.units = self.units * [
+            max(self._reach(axis), 0.5 / (axis @ self.units)) for axis in self.axes
+        ]
+        if mix.upstream:
+            mix.choose_guess(self.units / len(self.axes))
+        self._measured = functools.cache(self._measure)
+
+    def _correction(self, counts: Array, limit: int) -> float:
+        if not (known := self.ratios[limit]):
+            return _UNMEASURED * bool(self.workers)
+        here, ratios = self._direction(counts), np.array([ratio for _, ratio in known])
+        distances = np.array([np.abs(self._direction(at) - here).sum() / 2 for at, _ in known])
+        weights = 1 / (distances + 0.01) ** 3
+        mean = np.average(ratios, weights=weights)
+        spread = math.sqrt(np.average((ratios - mean) ** 2, weights=weights))
+        return float(mean + spread + distances.min())
+
+    def _direction(self, counts: Array) -> Array:
+        return (shares := counts / self.units) / (shares.sum() or 1)
+
+    def _limits_at(self, direction: Array) -> list[int]:
+        return [n for n in range(len(self.mix.held)) if n >= len(direction) or direction[n]]
+
+    def _excess(self, counts: Array, limits: list[int]) -> float:
+        return max(self.mix.rough(counts, n) + self._correction(counts, n) for n in limits)
+
+    def _reach(
+        self, direction: Array, limits: list[int] | None = None, start: float = 0.8
+    ) -> float:
+        """The sum of shares at which the corrected rough loss meets these targets."""
+        counts, limits = direction * self.units, limits or self._limits_at(direction)
+        least, most = 1e-3 / counts.sum(), self.mix.furthest(counts)
+        excess = functools.cache(lambda reach: self._excess(reach * counts, limits))
+        start = min(max(start, least), most)
+        return boundary(excess, start, least, most, whole=False, first_step=0.03) or 0.0
+
+    def _measure(self, *counts: int) -> float:
+        """The log of the worst loss over its target."""
+        assert self.workers
+        state = np.array(counts, float)
+        precision = _PRECISION if len(counts) > 1 else _ALONE_PRECISION
+        found, warnings = self.mix.measure(state, precision, self.workers)
+        self.tick()
+        excesses = [-100.0]
+        for limit in self._limits_at(state):
+            (excess, method), rough = found[limit], self.mix.rough(state, limit)
+            if method == "bound" and (excess <= 0 or rough < _FAR_BELOW):
+                excess = min(excess, 0)  # it was not worth measuring
+            elif abs(rough) < 50 and excess > -50:
+                self.ratios[limit].append((state, excess - rough - _DRIFT * min(excess, 0)))
+            excesses.append(excess)
+            if method == "bound" and excess > 0:
+                self.warnings[
+                    f"The admissible region of {self.mix.blueprint.ports[self.mix.place].name} "
+                    "rests in part on a bound, so it is safe but may be far too small."
+                ] = None
+        self.warnings |= dict.fromkeys(each for each in warnings if TOO_SHORT in each)
+        return max(excesses)
+
+    def _most_alone(self, kind: int) -> int:
+        axis, limits = self.axes[kind], self._limits_at(self.axes[kind])
+        most, start = self.mix.furthest(axis), self._reach(axis) * self.units[kind]
+        whole = len(self.axes) == 1 or start < _FEW_CALLS
+        found = guided_boundary(
+            lambda count: self._measured(*(int(count) * axis).astype(int).tolist()),
+            functools.cache(lambda count: max(self.mix.rough(count * axis, n) for n in limits)),
+            max(int(start), 1), 0 if whole else 1, max(int(most), 1), whole=whole,
+            noise=_ALONE_PRECISION if whole else 2 * _PRECISION,
+        )  # fmt: skip
+        return int(found or 0)
+
+    def _mixes(self) -> list[Array]:
+        if len(self.axes) == 1:
+            return []
+        pairs = [(one + other) / 2 for one, other in itertools.combinations(self.axes, 2)]
+        heavy = [(1 + 6 * axis) / 8 for axis in self.axes if len(self.axes) == 2]
+        return [*pairs, *heavy, self._direction(likeliest(self.mix) / self.mix.rates)]
+
+    def edge(self) -> dict[str, Any]:
+        """As plain data."""
+        alone = [self._most_alone(kind) for kind in range(len(self.axes))] if self.workers else []
+        for direction in self._mixes() if self.workers else ():
+            for _ in range(3):
+                counts = direction * self.units * self._reach(direction + 1e-9)
+                if abs(self._measured(*np.maximum(counts, 1).astype(int).tolist())) < 2:
+                    break
+        fills = []
+        for limit in range(len(self.mix.held)):
+            own, reach = [], 1.0
+            for parts in directions(len(self.axes), self.steps):
+                direction = np.array(parts) / self.steps
+                reach = self._reach(direction, [limit], reach or 1.0)
+                if alone and max(parts) == self.steps and limit in self._limits_at(direction):
+                    most, unit = alone[direction.argmax()], direction @ self.units
+                    reach = min(max(reach, most / unit), (most + 0.99) / unit)
+                own.append(1 / reach if reach else _SHUT)
+            fills.append(own)
+        units, warnings = self.units.tolist(), list(self.warnings)
+        return {"units": units, "steps": self.steps, "fills": fills, "warnings": warnings}
+
+
+def likeliest(mix: PortMix) -> Array:
+    """Roughly each kind's share of the load, in the likeliest state that fills the port."""
+    offered = np.array([mix.offered[kind].sum() for kind in mix.kinds]) + 1e-9
+    sizes = mix.rates / mix.rates.max()
+
+    def loads(slope: float) -> Array:
+        return offered * np.exp((slope - 300) * sizes) * mix.rates
+
+    rate = 0.8 * mix.blueprint.ports[mix.place].rate
+    slope = boundary(lambda at: math.log(loads(at).sum() / rate + 1e-300), 300, 1, 600, whole=False)
+    edges = np.round(loads(slope or 1).cumsum() / loads(slope or 1).sum() * 16)
+    return np.diff(edges, prepend=0) / 16
