@@ -2,6 +2,8 @@
 
 import difflib
 import re
+import sys
+import traceback
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -42,7 +44,16 @@ warned: ContextVar[list[str]] = ContextVar("warned")  # during the current comma
 def warn(message: str) -> None:
     if message not in (earlier := warned.get([])):
         earlier.append(message)
-        warnings.warn(message, AtmsimWarning, stacklevel=3)
+        warnings.warn(message, AtmsimWarning, stacklevel=_level_of_caller())
+
+
+def _level_of_caller() -> int:
+    """The stack level, as `warn` counts, of the line that called into atmsim."""
+    frames = enumerate(traceback.walk_stack(sys._getframe(1)), start=1)
+    own = (
+        at for at, (frame, _) in frames if frame.f_globals.get("__name__", "").startswith("atmsim.")
+    )
+    return max(own) + 1
 
 
 @contextmanager

@@ -67,6 +67,13 @@ def _half_width(value: Any) -> float:
     raise InputError("must be from 0.01% to 99%. Write it as --precision 10%.")
 
 
+def _share(value: Any) -> Any:
+    with contextlib.suppress(ValueError):
+        if isinstance(value, str):
+            return float(value.rstrip("% ")) / (100 if "%" in value else 1)
+    return value
+
+
 FromArray = BeforeValidator(plain)
 TimeOrInfinity = Annotated[float, PlainValidator(parse_time)]
 Time = Annotated[TimeOrInfinity, AfterValidator(_finite)]
@@ -76,6 +83,7 @@ PositiveRate = Annotated[Rate, AfterValidator(_positive)]
 RateWithUnit = Annotated[float, PlainValidator(_link_rate)]
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False), FromArray]
 LossTarget = Annotated[Number, Field(ge=1e-100, lt=1)]
+Share = Annotated[LossTarget, BeforeValidator(_share)]  # 0.01 or "1%"
 HalfWidth = Annotated[float, BeforeValidator(_half_width)]
 Whole = Annotated[int, Field(strict=True, ge=0), BeforeValidator(_whole)]
 Count = Annotated[int, Field(strict=True, ge=1), BeforeValidator(_whole)]

@@ -160,7 +160,18 @@ def show_bit_rate(cell_rate: float) -> str:
     return f"{bits / _PREFIXES[prefix]:.5g} {prefix}bit/s"
 
 
+def show_rates(cell_rate: float) -> str:
+    return f"{cell_rate:,.6g} cell/s ({show_bit_rate(cell_rate)})"
+
+
 def show_line(cell_rate: float) -> str:
     """A standard line by its name, and any other by its bit rate."""
     names = (name for name, bits in LINES.items() if math.isclose(bits, cell_rate * CELL_BITS))
     return next(names, show_bit_rate(cell_rate))
+
+
+def next_line(cell_rate: float) -> str | None:
+    """The slowest standard line that has this rate; None past the fastest."""
+    return next(
+        (name for name, bits in LINES.items() if bits >= cell_rate * CELL_BITS / (1 + 1e-9)), None
+    )

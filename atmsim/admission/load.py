@@ -23,6 +23,7 @@ class Demand:
     contract: Contract | None
     enforced: bool = False  # whether cells beyond the contract are kept out of the network
     target_clr: float | None = None  # its own, from end to end
+    max_cdv: float | None = None  # likewise, in seconds
 
     @property
     def category(self) -> CategoryName:

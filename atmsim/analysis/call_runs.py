@@ -30,8 +30,8 @@ class CallRun(NamedTuple):
     counts: Array  # of calls in progress, at even steps of time, by flow
 
 
-def affordable_seconds(blueprint: Blueprint) -> float:
-    """0 if a run that is long enough would cost too much."""
+def affordable_seconds(blueprint: Blueprint, wanted: float = math.inf) -> float:
+    """0 if a run that is long enough to settle would cost too much."""
     rate = sum(calls.arrivals.mean_rate for calls in blueprint.calls)
     seconds, longest = _ATTEMPTS / rate, float(limits.CALL_RUN_SECONDS)
     if blueprint.admission.measures:
@@ -39,6 +39,7 @@ def affordable_seconds(blueprint: Blueprint) -> float:
         seconds, longest = min(seconds, _CELLS / (blueprint.hop_rate or 1)), limits.CELL_RUN_SECONDS
     needed = _FEWEST_HOLDINGS * _longest_holding(blueprint)
     longest = min(longest, _MOST_OVER * seconds, *(c.arrivals.length for c in blueprint.calls))
+    seconds = seconds if wanted == math.inf else min(wanted, 3 * seconds)
     return min(max(seconds, needed), longest) if needed <= longest else 0.0
 
 

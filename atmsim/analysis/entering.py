@@ -22,6 +22,7 @@ class Entering(NamedTuple):
     removed: float = 0.0  # the most that are discarded once they have been put into packets
     tagged: float = 0.0  # the most that are tagged
     untagged: Counts | None = None  # the others, if any can be
+    waits_in_shaper: bool = False
 
 
 def entering(flow: Flow) -> Entering:
@@ -42,7 +43,8 @@ def entering(flow: Flow) -> Entering:
         limit = entry.shape_limit
         waiting = tuple(Bucket(rate, depth + rate * limit) for rate, depth in buckets)
         # A policer finds nothing to do after a shaper.
-        return Entering(held_to(counts, mean, buckets, limit), *_passing(counts, least, waiting))
+        shaped = held_to(counts, mean, buckets, limit)
+        return Entering(shaped, *_passing(counts, least, waiting), waits_in_shaper=True)
     buckets = contract.buckets()
     if entry.police == "off" or (counts and conforms(counts, buckets)):
         return Entering(counts, least)

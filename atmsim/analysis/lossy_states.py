@@ -56,6 +56,13 @@ class LossyStates:
     def _held(self, copies: Array) -> Catchment:
         return self.catchment.with_counts(np.maximum(copies, _HARDLY_ANY).tolist())
 
+    def busy(self) -> Catchment:
+        """With the calls of a state that is among the busiest thousandth."""
+        copies = self._copies(self.states.counts)
+        order = (copies @ [group.traffic.mean_rate for group in self.catchment.groups]).argsort()
+        busiest = order[self.states.chances[order].cumsum()[:-1].searchsorted(0.999) :]
+        return self._held(np.average(copies[busiest], 0, self.states.chances[busiest]))
+
     def _copies(self, counts: Array) -> Array:
         return self._fixed + counts @ self._per_call
 

@@ -1,6 +1,7 @@
 """A whole network: which ports are worth sampling, and the loss from end to end."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -16,9 +17,11 @@ from atmsim.execution.findings import Findings, Rows
 from atmsim.execution.workers import Workers, part_of
 from atmsim.network.blueprint import Blueprint, Flow
 from atmsim.network.simulation import Progress
+from atmsim.runs.cautions import naming
 from atmsim.runs.summary import queue_bands
 
 Solutions = Mapping[int, Solution | Declined]  # by the port's place
+_OUTCLASSED = 100
 _ALWAYS_SAMPLED = 4  # ports, from the worst down
 
 
@@ -40,6 +43,37 @@ def solve_ports(asked: Question, places: Sequence[int], by: By) -> Solutions:
         solutions[question.place] = solve_port(question, "bound" if worst > most else by)
         progress(1)
     return {place: solutions[place] for place in places}
+
+
+def worst_port(asked: Question, by: By) -> tuple[int, Solution | Declined]:
+    """The port that loses most. One that its rough loss or its bound rules out is not sampled."""
+    questions = [replace(asked, place=place) for place in range(len(asked.blueprint.ports))]
+    rough = {each.place: guess(each, quickly=True) for each in questions}
+    questions.sort(key=lambda each: -1.0 if (own := rough[each.place]) is None else -own)
+    place, worst = questions[0].place, solve_port(questions[0], by)
+    for question in questions[1:]:
+        if isinstance(worst, Declined):
+            break
+        level, own = worst.loss.value, rough[question.place]
+        if (
+            by != "bound"
+            and own is not None
+            and own < level / _OUTCLASSED
+            and _is_minor(question, level)
+        ):
+            continue
+        found = solve_port(replace(question, of_interest=(level, math.inf)), by)
+        if isinstance(found, Declined) or found.loss.value > level:
+            place, worst = question.place, found
+    return place, worst
+
+
+def _is_minor(question: Question, level: float) -> bool:
+    """Whether it stays far below a loss even if the ports upstream bunch its cells."""
+    found = solve_port(question, "bound")
+    if isinstance(found, Solution) and found.loss.high <= level:
+        return True
+    return (rough := guess(question)) is not None and rough < level / _OUTCLASSED
 
 
 def end_to_end(flow: Flow, solutions: Solutions) -> Share | None:
@@ -78,6 +112,7 @@ def solve_network(
         "classes": _class_rows(carried.flows, losses),
         "queues": [],
     }
+    said = defaultdict(list)  # the ports that each warning is about
     for port, flows, found in zip(
         blueprint.ports, carried.flows_by_port(), solutions.values(), strict=False
     ):
@@ -85,15 +120,15 @@ def solve_network(
         row = {"port": port.name, "rate": float(port.rate), "buffer": port.buffer, "load": load}
         if isinstance(found, Declined):
             row |= loss_columns(None) | {"mean_wait_s": math.nan, "note": found.reason}
-            findings.warnings.append(
-                f"Port {port.name} cannot be solved: {found.reason}. Use `atmsim run`."
-            )
+            said[f"Port {{}} cannot be solved: {found.reason}. Use `atmsim run`."].append(port.name)
         else:
             row |= loss_columns(found.loss) | {"mean_wait_s": found.mean_wait, "note": found.note}
-            findings.warnings += found.warnings
+            for warning in found.warnings:
+                said[warning.replace(port.name, "{}")].append(port.name)
             if queue := found.queue:
                 tables["queues"] += queue_bands(port.name, queue.time_shares, queue.arrival_shares)
         tables["ports"].append(row)
+    findings.warnings += (text for each in said.items() for text in naming(*each))
     findings.tables = tables | findings.tables
     return findings
 

@@ -8,7 +8,7 @@ import warnings
 from typing import NoReturn
 
 from atmsim.cli.app import app
-from atmsim.cli.console import say, show_warning
+from atmsim.cli.console import say, warnings_afterwards
 from atmsim.errors import AtmsimWarning, InputError
 
 
@@ -28,9 +28,9 @@ def main() -> None:
 def execute(arguments: list[str]) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("default", AtmsimWarning)
-        warnings.showwarning = show_warning
         try:
-            app(arguments, prog_name="atmsim")
+            with warnings_afterwards():
+                app(arguments, prog_name="atmsim")
         except InputError as error:
             _fail(error)
         except MemoryError:

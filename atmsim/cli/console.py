@@ -1,6 +1,9 @@
 """What the command line says: results, warnings, progress and the compile notice."""
 
+import shutil
 import sys
+import textwrap
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -16,8 +19,21 @@ def show(results: Any, as_json: bool) -> None:
     print(results.to_json() if as_json else results, flush=True)
 
 
-def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    say(f"Warning: {message}")
+@contextmanager
+def warnings_afterwards() -> Iterator[None]:
+    """Hold warnings back, so that the answer comes first."""
+    held: list[object] = []
+    warnings.showwarning = lambda message, *_, **__: held.append(message)
+    try:
+        yield
+    finally:
+        for message in held:
+            text = printable(f"Warning: {message}")
+            if sys.stderr.isatty():
+                text = "\n" + textwrap.fill(
+                    text, shutil.get_terminal_size().columns, break_on_hyphens=False
+                )
+            print(text, file=sys.stderr, flush=True)
 
 
 @contextmanager

@@ -23,6 +23,12 @@ Force = Annotated[
     bool, Option("--force", help="Replace a file that is not this kind of output. Never an input.")
 ]
 Precision = Annotated[str, Option(metavar="20%", help="The half-width that sampling aims for.")]
+Failures = Annotated[
+    str | None, Option(metavar="links", help="Also take out each link in turn, and reroute.")
+]
+TargetBlocking = Annotated[
+    str | None, Option(metavar="1%", help="The most that any class of calls may be blocked.")
+]
 Workers = Annotated[int | None, Option(min=1, help="Processes to use. Default: all cores.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask cluster instead.")]
 

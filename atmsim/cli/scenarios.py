@@ -10,12 +10,14 @@ import atmsim
 from atmsim.cli.console import show, working
 from atmsim.cli.options import (
     Changes,
+    Failures,
     Force,
     Json,
     OutFolder,
     Precision,
     ScenarioFile,
     Scheduler,
+    TargetBlocking,
     Workers,
     changes_of,
     grid_of,
@@ -37,6 +39,7 @@ def run(
     workers: Workers = None,
     scheduler: Scheduler = None,
     record: Annotated[bool, Option("--record", help="Write each cell to cells.csv.")] = False,
+    failures: Failures = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
@@ -53,6 +56,7 @@ def run(
             workers=workers,
             scheduler=scheduler,
             record=record,
+            failures=failures,  # type: ignore[arg-type]
             force=force,
             progress=progress,
         )
@@ -69,6 +73,7 @@ def solve(
         ),
     ] = "solver",
     precision: Precision = "20%",
+    failures: Failures = None,
     changes: Changes = None,
     out: OutFolder = None,
     workers: Workers = None,
@@ -78,6 +83,7 @@ def solve(
 ) -> None:
     """Find loss, however rare, and wait and blocking, without a plain run."""
     options: dict[str, Any] = {
+        "failures": failures,
         "by": by,
         "precision": precision,
         "workers": workers,
@@ -100,6 +106,7 @@ def plan(
     target_clr: Annotated[
         float | None, Option(help="The loss allowed. Default: admission.target_clr.")
     ] = None,
+    target_blocking: TargetBlocking = None,
     link: Annotated[
         str | None,
         Option(
@@ -112,7 +119,8 @@ def plan(
         list[str] | None,
         Option(
             metavar="KEY",
-            help="For a scenario: a count, rate or buffer. Two counts give their region.",
+            help="For a scenario: a count, rate, buffer or load, or links.*.rate for every port. "
+            "Two counts give their region.",
         ),
     ] = None,
     per: Annotated[
@@ -127,6 +135,14 @@ def plan(
             help="No more than the target's share may wait longer at a port.",
         ),
     ] = None,
+    max_cdv: Annotated[
+        str | None,
+        Option(
+            metavar="TIME",
+            help="No more than the target's share may come this much later than the earliest.",
+        ),
+    ] = None,
+    failures: Failures = None,
     by: Annotated[
         str | None,
         Option(
@@ -142,10 +158,11 @@ def plan(
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Find the most copies, least rate or least buffer for a loss target."""
+    """Find the most traffic, least rate or least buffer that meets targets."""
     options: dict[str, Any] = {"link": link, "buffer": buffer, "copies": copies, "per": per}
     options |= {"max_wait": max_wait, "by": by, "precision": precision, "set": changes_of(changes)}
     options |= {"out": out, "workers": workers, "scheduler": scheduler, "force": force}
+    options |= {"target_blocking": target_blocking, "max_cdv": max_cdv, "failures": failures}
     with working("Planning") as progress:
         results = atmsim.plan(scenario, find, target_clr, progress=progress, **options, **reading)
     show(results, as_json)
@@ -161,7 +178,8 @@ def sweep(
         str, Option(metavar="METHOD", help="simulation, solver, sampling or bound.")
     ] = "simulation",
     precision: Precision = "20%",
-    target_clr: Annotated[float | None, Option(help="A line to draw in the report.")] = None,
+    target_clr: Annotated[float | None, Option(help="Mark the points that meet it.")] = None,
+    target_blocking: TargetBlocking = None,
     changes: Changes = None,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Store the results here, and resume from here.")
@@ -174,6 +192,7 @@ def sweep(
     """Run or solve a scenario over a grid of values."""
     options: dict[str, Any] = {
         "target_clr": target_clr,
+        "target_blocking": target_blocking,
         "by": by,
         "precision": precision,
         "workers": workers,

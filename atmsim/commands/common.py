@@ -64,13 +64,14 @@ def command(function: Callable[Arguments, Results]) -> Callable[Arguments, Resul
 
 def check_out(out: PathLike | None, tables: Iterable[str], scenario: Scenario, force: bool) -> None:
     """Before any work: whether a folder can take those of the tables that the scenario fills."""
-    traffic = [*scenario.connections.values(), *scenario.calls.values()]
+    traffic = [*scenario.all_connections.values(), *scenario.all_calls.values()]
     sources = [scenario.sources.get(each.source or "") for each in traffic]
     has_packets = any(each.packet for each in traffic) or any(s and s.has_packets for s in sources)
     filled = (
         name
         for name in tables
-        if (scenario.calls or not name.startswith("call")) and (has_packets or name != "packets")
+        if (scenario.all_calls or not name.startswith("call"))
+        and (has_packets or name != "packets")
     )
     check_folder(out, filled, scenario.files, force=force)
 

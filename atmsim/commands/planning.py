@@ -14,11 +14,11 @@ from atmsim.execution.findings import Findings
 from atmsim.execution.workers import no_progress
 from atmsim.files import PathLike, read_toml
 from atmsim.network.simulation import Progress
-from atmsim.planning.answers import curve, findings, region
+from atmsim.planning.failures import wanted
 from atmsim.planning.goal import Goal
-from atmsim.planning.one_link import KEYS, OneLink, halves, halves_cautions
-from atmsim.planning.search import Search
-from atmsim.planning.unknowns import Unknown
+from atmsim.planning.needs import EVERY_RATE
+from atmsim.planning.one_link import KEYS, OneLink, halves_cautions
+from atmsim.planning.questions import Planning
 from atmsim.report.results import Results
 from atmsim.runs.fit_cautions import fit_cautions
 from atmsim.scenario.build import build_network
@@ -37,7 +37,10 @@ def plan(
     buffer: int | None = None,
     copies: int | None = None,
     per: Literal["port", "connection"] = "port",
+    target_blocking: float | str | None = None,
     max_wait: float | str | None = None,
+    max_cdv: float | str | None = None,
+    failures: Literal["links"] | None = None,
     by: Literal["solver", "sampling", "bound", "simulation"] | None = None,
     precision: float | str = "20%",
     set: Mapping[str, Any] | None = None,
@@ -48,12 +51,14 @@ def plan(
     progress: Progress = no_progress,
     **reading: Any,
 ) -> Results:
-    """The most connections, least rate or least buffer that meets a loss target.
+    """The most traffic, least rate or least buffer that meets targets of loss, blocking and delay.
 
-    Give a scenario and the key to `find`; two counts give their admissible region. Or give a trace
-    or a model, and two of `link`, `buffer` and `copies`; other keywords say how to read the trace.
-    The target holds `per` port or connection. With `max_wait`, no more than its share of cells may
-    wait longer at a port.
+    Give a scenario and the key to `find`; two counts give their admissible region, and
+    "links.*.rate" what every port needs. Or give a trace or a model, and two of `link`, `buffer`
+    and `copies`; other keywords say how to read the trace. `target_clr` holds `per` port or
+    connection, and `target_blocking` for every class of calls. No more than the loss target's share
+    of cells may wait past `max_wait` at a port, or come `max_cdv` later than the earliest. With
+    `failures`, the answer must hold whichever link fails.
     """
     given = OneLink(link=link, buffer=buffer, copies=copies)  # type: ignore[arg-type]
     keys = [find] if isinstance(find, str) else list(find or ())
@@ -64,44 +69,39 @@ def plan(
     elif extra := [*(name for name in KEYS if getattr(given, name)), *reading]:
         raise InputError("is for a trace, and does not go with --find. Leave one out.", extra[0])
     scenario = as_scenario(scenario, set)
-    tables = ["trials", "curve", *["halves"] * alone, *["region"] * (len(keys) == 2)]
-    check_out(out, tables, scenario, force)
-    unknowns = [Unknown.of(scenario, key) for key in keys]
-    if not 1 <= len(unknowns) <= 2:
+    if wanted(failures) and (alone or len(keys) != 1):
+        raise InputError("needs a scenario and one key to find. Leave it out.", "failures")
+    tables = (
+        ["needs"] if keys == [EVERY_RATE] else ["trials", "curve", "loads", *["halves"] * alone]
+    )
+    tables += ["region"] * (len(keys) == 2) + ["failures"] * bool(failures)
+    check_out(out, tables + ["calls", "blocking_curve"] * bool(target_blocking), scenario, force)
+    if not 1 <= len(keys) <= 2:
         raise InputError(
             "give one key, such as links.NAME.buffer, or two counts for their region.", "find"
         )
-    if target_clr is None:
+    if target_clr is None and (target_blocking is None or max_wait or max_cdv):
         target_clr = scenario.admission.given().get("target_clr")
-    options: dict[str, Any] = {
-        "max_wait": max_wait,
-        "per": per,
-        "by": by or ("solver" if alone else None),
-    }
+    options: dict[str, Any] = {"max_wait": max_wait, "max_cdv": max_cdv, "per": per}
+    options |= {"target_blocking": target_blocking, "by": by or ("solver" if alone else None)}
     goal = Goal(target_clr=target_clr, precision=precision, **options)  # type: ignore[arg-type]
-    tried, expected = itertools.count(1), 100 if len(unknowns) == 2 else 14 if alone else 6
+    tried = itertools.count(1)
+    expected = 100 if len(keys) == 2 or keys == [EVERY_RATE] else 14 if alone or failures else 6
     with open_workers(workers, scheduler) as pool, located(file=scenario.file):
-
-        def search(scenario: Scenario, unknown: Unknown = unknowns[0], goal: Goal = goal) -> Search:
-            return Search(
-                scenario, unknown, goal, pool, lambda: progress(1 - 0.2 ** (next(tried) / expected))
-            )
-
-        admissible = region(search, scenario, *unknowns) if len(unknowns) == 2 else []
-        main = search(scenario)
-        found = findings(main, value := main.confirmed_answer())
-        found.tables |= {"region": admissible, "curve": curve(main, value) if alone or out else []}
-        rougher = goal.model_copy(update={"precision": max(goal.precision, 0.3)})
-        found.tables["halves"] = halves(scenario, partial(search, goal=rougher)) if alone else []
+        work = Planning(goal, pool, lambda: progress(1 - 0.2 ** (next(tried) / expected)))
+        if keys == [EVERY_RATE]:
+            found, sized = work.every_rate(scenario, failures=bool(failures))
+        else:
+            drawn = alone or out is not None
+            found, sized = work.one_key(scenario, keys, failures=bool(failures), drawn=drawn)
+        found.tables["halves"] = work.halves(scenario, keys[0]) if alone else []
     found.facts["seed"] = scenario.run.seed
-    at_answer = scenario.with_changes(unknowns[0].setting(value or 1))
     named = {scenario.name: scenario.sources["source"]} if alone else scenario.sources
-    found.warnings += fit_cautions(build_network(at_answer), named, [], target_clr)
+    found.warnings += fit_cautions(build_network(sized), named, [], target_clr)
     if alone:
         _add_question(found, given, scenario)
-    return deliver(
-        "plan", found, at_answer if alone else scenario, out, partial(_draw, found), force=force
-    )
+    draw = partial(_draw, sized, found)
+    return deliver("plan", found, sized if alone else scenario, out, draw, force=force)
 
 
 def _is_scenario(subject: Any) -> bool:
@@ -136,7 +136,7 @@ def _add_question(found: Findings, given: OneLink, scenario: Scenario) -> None:
         found.warnings += trace_cautions(source.loaded)
 
 
-def _draw(found: Findings) -> dict[str, Any]:
-    from atmsim.report.study_figures import plan_figures  # Matplotlib loads slowly
+def _draw(scenario: Scenario, found: Findings) -> dict[str, Any]:
+    from atmsim.report.plan_figures import plan_figures  # Matplotlib loads slowly
 
-    return plan_figures(found.facts, found.tables)
+    return plan_figures(scenario.graph, found.facts, found.tables)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 from atmsim.analysis.boundaries import with_boundaries
 from atmsim.commands.common import ScenarioLike, check_out, command, deliver
@@ -11,6 +11,7 @@ from atmsim.execution.cluster import open_workers
 from atmsim.execution.workers import no_progress
 from atmsim.files import PathLike
 from atmsim.network.simulation import Progress
+from atmsim.planning.failures import add_failures, wanted, worst_simulated
 from atmsim.report.results import Results
 from atmsim.runs.fit_cautions import fit_cautions
 from atmsim.runs.precision import Precision, run_until_precise
@@ -30,6 +31,7 @@ def run(
     workers: int | None = None,
     scheduler: str | None = None,
     record: bool = False,
+    failures: Literal["links"] | None = None,
     force: bool = False,
     progress: Progress = no_progress,
 ) -> Results:
@@ -38,27 +40,32 @@ def run(
     `out` is a folder for the results. With a `precision` such as "10%", replications are added
     until the highest loss is known that closely. They run in `workers` processes, or on the Dask
     cluster at `scheduler`. `record` keeps every cell at every port, as `results.cells`.
+    With `failures`, it is also run with each link taken out in turn.
     `force` replaces files in `out` that are not atmsim's. `progress` is called with the share
     of the work done.
     """
     scenario = as_scenario(scenario, set)
-    check_out(out, [*TABLES, *["cells"] * record], scenario, force)
+    check_out(
+        out, [*TABLES, *["cells"] * record, *["failures"] * wanted(failures)], scenario, force
+    )
     blueprint = build_run(scenario, record=record)
     if precision is not None and record:
         raise InputError(
             "cannot go with a precision, which sets no length. Leave one out.", "record"
         )
-    wanted = None
+    aim = None
     if precision is not None or max_replications is not None:
         limit = {} if max_replications is None else {"max_replications": max_replications}
-        wanted = Precision(precision=precision, **limit)  # type: ignore[arg-type]
+        aim = Precision(precision=precision, **limit)  # type: ignore[arg-type]
         build_run(scenario.with_changes({"run.replications": 2}))  # can the sources give several?
     with open_workers(workers, scheduler) as pool:
         blueprint = with_boundaries(blueprint, pool, progress)
-        if wanted:
-            found = run_until_precise(blueprint, wanted, pool, progress)
+        if aim:
+            found = run_until_precise(blueprint, aim, pool, progress)
         else:
             found = findings(blueprint, replicate(blueprint, pool, progress))
+        if failures:
+            add_failures(found, scenario, partial(worst_simulated, pool), progress)
     found.warnings += fit_cautions(blueprint, scenario.sources, found.tables["ports"])
     return deliver(
         "run", found, scenario, out, partial(_draw, scenario.graph, found.tables), force=force

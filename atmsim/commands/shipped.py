@@ -31,4 +31,4 @@ def examples(folder: PathLike | None = None, *, force: bool = False) -> dict[Pat
         # A scenario's first line is numbered by difficulty; a model's or a trace's is not.
         if (heading := path.read_text(encoding="utf-8").partition("\n")[0][2:])[0].isdigit()
     }
-    return dict(sorted(about.items(), key=lambda item: item[1]))
+    return dict(sorted(about.items(), key=lambda item: int(item[1].partition(".")[0])))

@@ -16,12 +16,14 @@ from atmsim.execution.store import Store
 from atmsim.execution.workers import no_progress
 from atmsim.files import PathLike
 from atmsim.network.simulation import Progress
+from atmsim.planning.failures import add_failures, wanted, worst_solved
 from atmsim.planning.goal import Goal
+from atmsim.planning.judging import judge
 from atmsim.planning.sweeping import SWEEP_TABLES, sweep_grid
 from atmsim.report.results import Results
 from atmsim.runs.fit_cautions import fit_cautions
 from atmsim.scenario.build import build_network
-from atmsim.scenario.scenario import as_scenario
+from atmsim.scenario.scenario import Scenario, as_scenario
 from atmsim.schema import plain
 
 
@@ -31,6 +33,7 @@ def solve(
     *,
     by: Literal["solver", "sampling", "bound"] = "solver",
     precision: float | str = "20%",
+    failures: Literal["links"] | None = None,
     set: Mapping[str, Any] | None = None,
     out: PathLike | None = None,
     workers: int | None = None,
@@ -40,10 +43,12 @@ def solve(
 ) -> Results:
     """Loss, wait and blocking without a plain run: exactly, else by sampling, else as a bound.
 
-    Each row says which. Sampling aims for an interval of ± `precision`.
+    Each row says which. Sampling aims for an interval of ± `precision`. With `failures`, each
+    link is also taken out in turn.
     """
     scenario = as_scenario(scenario, set)
-    check_out(out, ("ports", "connections", "classes", "queues", "calls"), scenario, force)
+    tables = ["ports", "connections", "classes", "queues", "calls"]
+    check_out(out, tables + ["failures"] * wanted(failures), scenario, force)
     goal = Goal(by=by, precision=precision)  # type: ignore[arg-type]
     if goal.by == "simulation":
         raise InputError(
@@ -53,13 +58,18 @@ def solve(
     with open_workers(workers, scheduler) as pool:
         network = with_boundaries(network, pool, progress)
         found = solve_network(network, goal.by or "solver", goal.precision, pool, progress)
-    if not is_solved(found):
-        raise InputError(
-            next(w for w in found.warnings if "cannot be solved" in w), file=scenario.file
-        )
+        if not is_solved(found):
+            problem = next(w for w in found.warnings if "cannot be solved" in w)
+            raise InputError(problem, file=scenario.file)
+        if failures:
+            worst = partial(worst_solved, goal.by or "solver", goal.precision, pool)
+            add_failures(found, scenario, worst, progress)
     found.facts["seed"] = scenario.run.seed
+    found.facts["policy"] = scenario.admission.name if network.calls else None
+    found.facts["target_clr"] = scenario.admission.given().get("target_clr")
     found.warnings += fit_cautions(network, scenario.sources, found.tables["ports"])
-    return deliver("solve", found, scenario, out, force=force)
+    draw = partial(_draw_solved, scenario, found)
+    return deliver("solve", found, scenario, out, draw, force=force)
 
 
 @command
@@ -70,6 +80,7 @@ def sweep(
     by: Literal["simulation", "solver", "sampling", "bound"] = "simulation",
     precision: float | str = "20%",
     target_clr: float | None = None,
+    target_blocking: float | str | None = None,
     set: Mapping[str, Any] | None = None,
     out: PathLike | None = None,
     workers: int | None = None,
@@ -79,12 +90,14 @@ def sweep(
 ) -> Results:
     """Run or solve a scenario at every combination of the values in `vary`, by dotted key.
 
-    Each point is stored under `out` as it finishes, and is not computed again. `target_clr` is
-    drawn in the report. `precision` is for the points that are sampled.
+    Each point is stored under `out` as it finishes, and is not computed again. The points that
+    meet `target_clr` and `target_blocking` are marked, and the best is named. `precision` is for
+    the points that are sampled.
     """
     scenario = as_scenario(scenario, set)
     check_out(out, SWEEP_TABLES, scenario, force)
-    goal = Goal(target_clr=target_clr, by=by or "simulation", precision=precision)  # type: ignore[arg-type]
+    options: dict[str, Any] = {"target_blocking": target_blocking, "precision": precision}
+    goal = Goal(target_clr=target_clr, by=by or "simulation", **options)
     grid = {}
     for key, values in vary.items():
         if isinstance(values, str) or not isinstance(values, Iterable):
@@ -101,11 +114,17 @@ def sweep(
             progress=progress,
             check=lambda point: check_out(out, SWEEP_TABLES, point, force),
         )
-    found.facts["target_clr"] = target_clr or scenario.admission.given().get("target_clr")
+    judge(found, goal, scenario.admission.given().get("target_clr"))
     return deliver("sweep", found, scenario, out, partial(_draw, found), force=force)
 
 
+def _draw_solved(scenario: Scenario, found: Findings) -> dict[str, Any]:
+    from atmsim.report.solve_figures import solve_figures  # Matplotlib loads slowly
+
+    return solve_figures(scenario.graph, found.facts, found.tables)
+
+
 def _draw(found: Findings) -> dict[str, Any]:
-    from atmsim.report.study_figures import sweep_figures  # Matplotlib loads slowly
+    from atmsim.report.sweep_figures import sweep_figures  # Matplotlib loads slowly
 
     return sweep_figures(found.facts, found.tables)

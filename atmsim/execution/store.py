@@ -29,7 +29,8 @@ def fingerprint(scenario: Scenario, by: str) -> str | None:
     ):
         return None
     keys = scenario.to_dict()
-    for table in [keys.get("topology", {}), *keys.get("sources", {}).values()]:
+    named = [table for key in ("sources", "demands") for table in keys.get(key, {}).values()]
+    for table in [keys.get("topology", {}), *named]:
         table.pop("file", None)
     keys.pop("name", None)
     ports = sorted(
@@ -37,6 +38,9 @@ def fingerprint(scenario: Scenario, by: str) -> str | None:
         for tail, head, own in scenario.graph.edges(data="keys")
     )
     digest = hashlib.sha256(json.dumps([by, keys, ports]).encode())
+    if scenario.demands:
+        traffic = scenario.all_connections | scenario.all_calls
+        digest.update(json.dumps([table.to_dict() for table in traffic.values()]).encode())
     for source in scenario.sources.values():
         if isinstance(source, Replay):
             digest.update(source.loaded.digest.encode())

@@ -179,6 +179,12 @@ class Blueprint:
     boundaries: tuple[Boundary | None, ...] = ()  # by trunk, once measured for the policy `sampled`
 
     @property
+    def routes(self) -> dict[str, tuple[int, ...]]:
+        """Of each connection and class of calls."""
+        permanent = {flow.name: flow.route for flow in self.flows if flow.calls is None}
+        return permanent | {calls.name: calls.route for calls in self.calls}
+
+    @property
     def lacks_boundaries(self) -> bool:
         return self.admission.policy == "sampled" and bool(self.calls) and not self.boundaries
 

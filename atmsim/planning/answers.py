@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from atmsim.analysis.admitted import admitted
+from atmsim.analysis.blocking import solve_calls
+from atmsim.analysis.boundaries import with_boundaries
 from atmsim.analysis.question import TOO_SHORT
 from atmsim.errors import InputError
 from atmsim.execution.findings import Findings, Rows
@@ -14,11 +17,11 @@ from atmsim.planning import trials
 from atmsim.planning.goal import Goal
 from atmsim.planning.search import Search
 from atmsim.planning.trials import Trial
-from atmsim.planning.unknowns import Unknown
+from atmsim.planning.unknowns import Unknown, offered_loads
 from atmsim.queueing.search import boundary
 from atmsim.runs.cautions import naming
-from atmsim.scenario.scenario import Scenario
-from atmsim.units import CELL_BITS
+from atmsim.scenario.scenario import Scenario, key_of
+from atmsim.units import CELL_BITS, next_line
 
 _REGION_POINTS = 11
 _FAR_MORE = 3  # times the target at each of its ports, that a connection must lose to be named
@@ -26,8 +29,7 @@ _CURVE = (1e-3, 1e3, 1e6, 1e-6)  # losses to draw besides, as multiples of the t
 
 
 def findings(search: Search, value: float) -> Findings:
-    found, unknown, goal = search.trials[value], search.unknown, search.goal
-    allocations = _allocations(search)
+    unknown, goal, allocations = search.unknown, search.goal, _allocations(search)
     peak, gain = allocations["peak_allocation"], None
     if peak and value:
         gain = value / peak if unknown.kind == "count" else peak / value
@@ -35,22 +37,47 @@ def findings(search: Search, value: float) -> Findings:
         "key": unknown.key,
         "value": value,
         "bit_rate": value * CELL_BITS if unknown.kind == "rate" else None,
-        **_loss_columns(found),
-        "note": search.why_simulated + found.worst.note,
-        "worst": found.worst.name,
-        "target_clr": goal.target_clr or search.target,
+        "line": next_line(value) if unknown.kind == "rate" else None,
+        **at_answer(search, value),
+        "target_clr": goal.target_clr or (search.target if search.holds_loss else None),
+        "target_blocking": goal.target_blocking,
         "per": goal.per,
         "max_wait_s": goal.max_wait,
-        "late_high": found.late if goal.max_wait else None,
         **allocations,
         "multiplexing_gain": gain,
     }
-    warnings = [
-        *found.warnings,
-        *_about_search(search, value, allocations["mean_allocation"]),
-        *_about_connections(search, found),
-    ]
-    return Findings(facts, {"trials": _rows(search.trials)}, warnings)
+    tables = {"trials": _rows(search, search.trials)}
+    if search.blocking:
+        tables |= solve_calls(search.at(value)).tables
+    if unknown.kind in ("arrivals", "scale"):
+        key, scenario = (unknown.table, unknown.name), search.scenario
+        own = [
+            each.erlangs for each in search.plain(value).calls if key_of(scenario, each.name) == key
+        ]
+        facts["offered_erlangs"] = sum(own) if own else None
+    return Findings(facts, tables, list(cautions(search, value, allocations["mean_allocation"])))
+
+
+def at_answer(search: Search, value: float) -> dict[str, Any]:
+    """The figures that were held to a target."""
+    found = search.trials.get(value) if search.holds_loss else None
+    facts = _loss_columns(found) | {
+        "note": search.why_simulated + found.worst.note if found else "",
+        "worst": found.worst.name if found else "",
+        "late_high": found.late if found and search.goal.max_wait else None,
+    }
+    if found and (late := found.cdv):
+        facts |= {"max_cdv_s": late.limit, "latest": late.name, "past_cdv_high": late.share.high}
+    return facts | (search.blocking.trials[value].columns() if search.blocking else {})
+
+
+def cautions(search: Search, value: float, mean: float | None = None) -> Iterator[str]:
+    if search.holds_loss:
+        yield from search.trials[value].warnings
+        yield from _about_search(search, value, mean)
+        yield from _about_connections(search, search.trials[value])
+    if value == search.unknown.span(search.network, search.places)[2] and search.unknown.is_traffic:
+        yield "The answer is the most that was tried; even that meets the target."
 
 
 def _allocations(search: Search) -> dict[str, float | None]:
@@ -60,13 +87,48 @@ def _allocations(search: Search) -> dict[str, float | None]:
     }
 
 
-def _loss_columns(trial: Trial) -> dict[str, Any]:
-    worst = trial.worst
-    return {"clr": worst.clr, "clr_low": worst.low, "clr_high": worst.high, "method": worst.method}
+def _loss_columns(trial: Trial | None) -> dict[str, Any]:
+    values = trial.worst[1:5] if trial else (math.nan, math.nan, math.nan, None)
+    return dict(zip(("clr", "clr_low", "clr_high", "method"), values, strict=True))
 
 
-def _rows(tried: dict[float, Trial]) -> Rows:
-    return [{"value": value} | _loss_columns(tried[value]) for value in sorted(tried)]
+def _rows(search: Search, tried: dict[float, Trial]) -> Rows:
+    blocked = search.blocking.trials if search.blocking else {}
+    rows = [
+        {"value": value} | _loss_columns(tried.get(value)) for value in sorted({*tried, *blocked})
+    ]
+    for row in rows:
+        if search.holds_cdv:
+            late = trial.cdv if (trial := tried.get(row["value"])) else None
+            row["past_cdv_high"] = late.share.high if late else math.nan
+        if search.blocking:
+            row["blocking"] = blocked[row["value"]].value if row["value"] in blocked else math.nan
+    return rows
+
+
+def blocking_curve(search: Search, answer: float) -> Rows:
+    """Each class's blocking by formula, round the answer."""
+    rows: Rows = []
+    for value in dict.fromkeys((answer * np.geomspace(0.75, 1.33, 11)).tolist()):
+        network = with_boundaries(search.plain(value), None)
+        if not admitted(network).why_no_formula:
+            calls = solve_calls(network).tables["calls"]
+            value = int(value) if search.unknown.is_whole else value
+            rows += [
+                {"value": value, "name": it["name"], "blocking": it["blocking"]} for it in calls
+            ]
+    return rows
+
+
+def loads(search: Search, answer: float) -> Rows:
+    """Each port's offered load at the answer, the highest first."""
+    network = search.plain(answer)
+    offered = offered_loads(network)
+    rows = [
+        {"port": it.name, "rate": float(it.rate), "load": offered[it.name] / it.rate}
+        for it in network.trunks
+    ]
+    return sorted(rows, key=lambda row: -row["load"])  # type: ignore[operator]
 
 
 def _about_search(search: Search, value: float, mean: float | None) -> Iterator[str]:
@@ -105,13 +167,13 @@ def curve(search: Search, answer: float) -> Rows:
     """The values tried, and a few more, at which the loss is decades from the target."""
     tried, target = dict(search.trials), search.target
     anchor = search.nearest_failure(answer)
-    if not search.by or not (loss := tried[anchor].worst.clr):
-        return _rows(tried)
+    if search.blocking or not search.by or not (loss := tried[anchor].worst.clr):
+        return _rows(search, tried)
 
     def excess(wanted: float, value: float) -> float:
         return search.guess(value) - search.guess(anchor) + math.log(loss / wanted)
 
-    whole = search.unknown.kind != "rate"
+    whole = search.unknown.is_whole
     for wanted in (target * each for each in _CURVE if 1e-20 < target * each < 0.02):
         value = boundary(functools.partial(excess, wanted), answer or 1, *search.ends, whole=whole)
         if value and value not in tried and value not in search.ends:
@@ -121,7 +183,7 @@ def curve(search: Search, answer: float) -> Rows:
                 search.at(value), search.places, loose, search.by, search.workers
             )
             search.tick()
-    return _rows(tried)
+    return _rows(search, tried)
 
 
 def region(
@@ -137,5 +199,5 @@ def region(
     for count in np.unique(np.linspace(0, most, _REGION_POINTS).round()).astype(int).tolist():
         each = search(scenario.with_changes(second.setting(count)), first)
         counts = {second.key: count, first.key: (value := each.answer())}
-        rows.append(counts | _loss_columns(each.trials[value]) | _allocations(each))
+        rows.append(counts | _loss_columns(each.trials.get(value)) | _allocations(each))
     return rows

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,6 +10,7 @@ from functools import partial
 from typing import Any
 
 from atmsim import limits
+from atmsim.analysis.boundaries import with_boundaries
 from atmsim.analysis.solving import is_solved, solve_network
 from atmsim.errors import InputError, located
 from atmsim.execution.cluster import ClusterLost
@@ -85,7 +87,8 @@ def sweep_grid(
             if (found := store.load(point.name)) and (not solve or _brought_up_to_date(found)):
                 point.found = found
                 continue
-            point.blueprint = plan = build_network(changed) if solve else build_run(changed)
+            plan = build_network(changed) if solve else build_run(changed)
+            point.blueprint = plan = with_boundaries(plan, workers, progress)
         except InputError as error:
             point.fail(error)
             continue
@@ -129,9 +132,9 @@ def sweep_grid(
 def _brought_up_to_date(stored: Findings) -> bool:
     """Points that release 0.1 solved have no intervals, and only their exact figures are right."""
     if "connections" in stored.tables:
-        return True
+        return all(row["method"] for row in stored.tables["ports"])  # calls can now be solved
     ports = stored.tables.get("ports", [])
-    if any(row["method"] != "exact" for row in ports):
+    if any(row["method"] != "exact" for row in [*ports, *stored.tables.get("calls", [])]):
         return False
     for row in [*ports, stored.facts] if ports else ():
         row |= dict.fromkeys(("clr_low", "clr_high"), row["clr"])
@@ -162,7 +165,7 @@ def _solved(found: Findings) -> Findings:
         found.facts |= {
             "blocking": blocked / (sum(attempts) or 1),
             "blocking_method": calls[0]["method"],
-            "mean_active": sum(row["mean_active"] for row in calls),
+            **{key: sum(row[key] for row in calls) for key in ("mean_active", "carried_rate")},
         }
     return found
 
@@ -186,19 +189,53 @@ def _simulated(point: _Point, number: int, outcome: Any) -> Findings | None:
     return found
 
 
+def _worst_class(calls: Rows) -> dict[str, Any]:
+    """`blocking` pools all attempts, which hides a small class that is often refused."""
+    if not (known := [row for row in calls if not math.isnan(row["blocking"])]):
+        return {}
+    row = max(known, key=lambda row: row["blocking"])
+    ends = {
+        f"worst_blocking{end}": row.get(f"blocking{end}", row["blocking"])
+        for end in ("", "_low", "_high")
+    }
+    return {"worst_class": row["name"], **ends}
+
+
+def _worst_connection(tables: Mapping[str, Rows]) -> dict[str, Any]:
+    known = [row for row in tables.get("connections", []) if row["clr"] > 0]
+    row = max(known, key=lambda row: row["clr"], default=None)
+    return {"worst_connection": row["name"], "worst_connection_clr": row["clr"]} if row else {}
+
+
 def _gathered(points: list[_Point]) -> Findings:
     tables: dict[str, Rows] = {name: [] for name in SWEEP_TABLES}
-    cautioned = defaultdict(list)
+    cautioned = defaultdict[str, dict[str, list[str]]](dict)
     for point in points:
         found = point.found or Findings(warnings=[f"This failed: {point.error}"])
-        tables["points"].append(point.columns | found.facts | {"error": point.error})
+        said = {"cautions": " ".join(found.warnings) * (not point.error), "error": point.error}
+        worst = _worst_class(found.tables.get("calls", [])) | _worst_connection(found.tables)
+        tables["points"].append(point.columns | found.facts | worst | said)
         for name, rows in found.tables.items():
             tables[name] += [point.columns | row for row in rows]
         for message in found.warnings:
-            cautioned[message].append(point.label)
-    warnings = [
-        f"{text} {message}"
-        for message, labels in cautioned.items()
-        for text in naming("At {}:", labels)
-    ]
-    return Findings({}, tables, warnings)
+            cautioned[_gist(message)].setdefault(message, []).append(point.label)
+    return Findings({}, tables, [_merged(alike, len(points)) for alike in cautioned.values()])
+
+
+def _gist(message: str) -> str:
+    """What warnings have in common that differ only in their figures, or in what is too short."""
+    short = message.startswith("The run is too short to trust")
+    return (
+        "short"
+        if short
+        else message
+        if "failed" in message
+        else re.sub(r"[\d.,e+-]{2,}|\d", "", message)
+    )
+
+
+def _merged(alike: dict[str, list[str]], points: int) -> str:
+    labels = list(dict.fromkeys(label for each in alike.values() for label in each))
+    where = "At every point:" if len(labels) == points > 1 else next(naming("At {}:", labels))
+    more = " The column cautions of the points has each one's own." * (len(alike) > 1)
+    return f"{where} {next(iter(alike))}{more}"

@@ -1,6 +1,7 @@
 """One value of a plan, put to the test by the solver or by simulation."""
 
 import math
+from collections.abc import Container, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +12,12 @@ from atmsim.analysis.solving import end_to_end, solve_ports
 from atmsim.errors import InputError
 from atmsim.execution.workers import Workers, no_progress
 from atmsim.network.blueprint import Blueprint, Flow
+from atmsim.planning.delay import Budget, Late
 from atmsim.planning.goal import Goal
+from atmsim.runs.pooling import Pool
 from atmsim.runs.replicating import findings, replicate
 from atmsim.sources.replay import Replay
+from atmsim.units import PICOSECONDS
 
 _LOSSES_TO_SHOW = 100  # that a run must be long enough to lose at the target
 _LOSSES_IN_A_REPLAY = 30  # fewer, as nothing in it is random
@@ -43,9 +47,13 @@ class Trial(NamedTuple):
     connections: dict[str, Share]  # end to end, where that is known
     warnings: tuple[str, ...] = ()
     resolution: float = 0.0  # a loss that a run could miss, if it came in bursts of the size seen
+    cdv: Late | None = None
+
+    def delay_excess(self, target: float) -> float:
+        return max(self.late / target, self.cdv.excess if self.cdv else 0)
 
 
-def _passing(network: Blueprint, places: list[int]) -> list[Flow]:
+def passing_flows(network: Blueprint, places: list[int]) -> list[Flow]:
     return [flow for flow in network.flows if flow.mean_rate and set(flow.route) & set(places)]
 
 
@@ -56,7 +64,7 @@ def _worst(held: list[Held], goal: Goal) -> Held:
 
 def ports_needed(network: Blueprint, places: list[int], goal: Goal) -> list[int]:
     """Those that take the value, and the rest of the routes of the connections that are held."""
-    held = [flow for flow in _passing(network, places) if goal.target_of(flow)]
+    held = [flow for flow in passing_flows(network, places) if goal.target_of(flow)]
     return sorted({*places, *(place for flow in held for place in flow.route)})
 
 
@@ -70,7 +78,7 @@ def solved(
     final: bool = False,
 ) -> Trial:
     """`final` gives the whole precision however far the target is, and each connection's loss."""
-    flows = _passing(network, places)
+    flows = passing_flows(network, places)
     targets = {flow.name: target for flow in flows if (target := goal.target_of(flow))}
     every = [*targets.values(), *filter(None, [goal.target_clr])] or [1.0]
     needed = ports_needed(network, places, goal)
@@ -93,12 +101,13 @@ def solved(
     for flow in (flow for flow in flows if flow.name in targets):
         note = solutions[max(flow.route, key=lambda at: solutions[at].flows[flow.name].high)].note
         held.append(Held.of(flow.name, losses[flow.name], targets[flow.name], note))
-    return Trial(
-        _worst(held, goal),
-        max(solutions[place].late.high for place in places),
-        losses if final else {},
-        tuple(warning for each in solutions.values() for warning in each.warnings),
-    )
+    worst, cdv = _worst(held, goal), None
+    warnings = [warning for each in solutions.values() for warning in each.warnings]
+    if any(map(goal.cdv_of, flows)) and worst.low <= worst.target:
+        cdv, said = Budget(network, flows, goal).worst(workers, sample=by != "bound")
+        warnings += said
+    late = max((solutions[place].late.high for place in places), default=0.0)
+    return Trial(worst, late, losses if final else {}, tuple(warnings), cdv=cdv)
 
 
 def guessed(network: Blueprint, places: list[int]) -> float | None:
@@ -110,7 +119,7 @@ def guessed(network: Blueprint, places: list[int]) -> float | None:
 def simulated(blueprint: Blueprint, places: list[int], goal: Goal, workers: Workers) -> Trial:
     pool = replicate(blueprint, workers, no_progress)
     run, fixed = findings(blueprint, pool), is_replay(blueprint)
-    flows = {flow.name: flow for flow in _passing(blueprint, places)}
+    flows = {flow.name: flow for flow in passing_flows(blueprint, places)}
     rows = [(run.tables["ports"][at], "port", goal.port_target) for at in places]
     connections = [row for row in run.tables["connections"] if row["name"] in flows]
     rows += [(row, "name", goal.target_of(flows[row["name"]])) for row in connections]
@@ -131,12 +140,24 @@ def simulated(blueprint: Blueprint, places: list[int], goal: Goal, workers: Work
         for row in connections
         if row["lost"]
     }
+    cdv = max(_late_in_run(blueprint, pool, flows, goal), key=lambda it: it.excess, default=None)
     if fixed:
-        return Trial(worst, late, losses)
+        return Trial(worst, late, losses, cdv=cdv)
     lost, offered = (pool.samples("ports", name)[:, places] for name in ("lost", "offered"))
     burst = lost.var(axis=0, ddof=1) / np.maximum(lost.mean(axis=0), 1e-9)
     resolution = float((_UNSEEN * burst / np.maximum(offered.sum(axis=0), 1)).max())
-    return Trial(worst, late, losses, tuple(run.warnings), resolution)
+    return Trial(worst, late, losses, tuple(run.warnings), resolution, cdv)
+
+
+def _late_in_run(
+    blueprint: Blueprint, pool: Pool, names: Container[str], goal: Goal
+) -> Iterator[Late]:
+    for flow, delays in zip(blueprint.flows, pool.delays, strict=True):
+        if flow.name in names and delays.count and (limit := goal.cdv_of(flow)):
+            share = delays.share_longer((delays.fixed + delays.least) / PICOSECONDS + limit)
+            yield Late(
+                flow.name, Share("sampled", share, share, share), goal.late_target(flow), limit
+            )
 
 
 def check_length(
@@ -150,7 +171,9 @@ def check_length(
         return flow.mean_rate * seconds * (1 if fixed else blueprint.replications)
 
     held = [(sum(map(sent, passing[at])), goal.port_target) for at in places]
-    held += [(sent(flow), goal.target_of(flow)) for flow in _passing(blueprint, places)]
+    held += [(sent(flow), goal.target_of(flow)) for flow in passing_flows(blueprint, places)]
+    timed = filter(goal.cdv_of, passing_flows(blueprint, places))
+    held += [(sent(flow), goal.late_target(flow)) for flow in timed]
     for cells, target in held:
         losses = max(_LOSSES_IN_A_REPLAY if fixed else _LOSSES_TO_SHOW, resolution * cells)
         if target and cells < losses / target:

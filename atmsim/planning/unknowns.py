@@ -1,14 +1,20 @@
 """The keys that a plan can vary, and what simple allocation would make of them."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 
 from atmsim import limits
 from atmsim.errors import InputError, quote, suggest
 from atmsim.network.blueprint import Blueprint
+from atmsim.planning.goal import Goal
 from atmsim.scenario.build import build_network
-from atmsim.scenario.scenario import Scenario
+from atmsim.scenario.scenario import Scenario, key_of
 from atmsim.units import LinkRate
+
+
+class Unaffected(InputError):
+    """The key changes nothing that any traffic meets."""
 
 
 @dataclass(frozen=True)
@@ -16,7 +22,7 @@ class Unknown:
     key: str
     table: str
     name: str
-    kind: str  # count, rate or buffer
+    kind: str  # count, rate, buffer; or arrivals or scale, which are offered load
 
     @classmethod
     def of(cls, scenario: Scenario, key: str) -> "Unknown":
@@ -24,6 +30,8 @@ class Unknown:
         links = [("links", name) for name in scenario.links]
         links += [("topology", "")] if scenario.topology else []
         places += [(*link, kind) for link in links for kind in ("rate", "buffer")]
+        places += [("calls", name, "arrivals") for name in scenario.calls]
+        places += [("demands", name, "scale") for name in scenario.demands]
         by_key = {".".join(filter(None, place)): place for place in places}
         if key.startswith("topology.") and not scenario.topology:
             raise InputError(
@@ -31,51 +39,78 @@ class Unknown:
             )
         if key not in by_key:
             raise InputError(
-                f"{quote(key)} is not a count, a rate or a buffer. {suggest(key, by_key)}", "find"
+                f"{quote(key)} is not a count, a rate, a buffer or a load. {suggest(key, by_key)}",
+                "find",
             )
+        if (
+            key.endswith(".arrivals")
+            and scenario.calls[by_key[key][1]].arrivals in scenario.sources
+        ):
+            raise InputError("names a source, and only a rate can be found. Give it one.", key)
         return cls(key, *by_key[key])
 
     def setting(self, value: float) -> dict[str, float]:
-        return {self.key: LinkRate(value) if self.kind == "rate" else int(value)}
+        kind = LinkRate if self.kind == "rate" else int if self.is_whole else float
+        return {self.key: kind(value)}
 
-    def probe(self, scenario: Scenario) -> tuple[Blueprint, list[int]]:
+    @property
+    def stand_in(self) -> dict[str, float]:
+        return self.setting({"rate": 1e6, "buffer": 64, "arrivals": 1e-3}.get(self.kind, 1))
+
+    @property
+    def is_whole(self) -> bool:
+        return self.kind in ("count", "buffer")
+
+    @property
+    def is_traffic(self) -> bool:
+        """Whether a higher value is the bolder one."""
+        return self.kind not in ("rate", "buffer")
+
+    def probe(self, scenario: Scenario, goal: Goal) -> tuple[Blueprint, list[int]]:
         """The network at a stand-in value, and the ports whose loss counts."""
-        stand_in = {"count": 1, "rate": 1e6, "buffer": 64}[self.kind]
         if self.kind == "buffer":
             table = scenario.links[self.name] if self.name else scenario.topology
             for key in "tagged_threshold", "early_threshold", "class_buffers":
                 if getattr(table, key) is not None or getattr(scenario.topology, key, None):
                     problem = f"{key} is in cells, and would not grow with the buffer."
                     raise InputError(f"{problem} Use `atmsim sweep`.", self.key)
-        changed = scenario.with_changes(self.setting(stand_in))
+        changed = scenario.with_changes(self.stand_in)
         network = build_network(changed)
         places = self._places(changed, network)
         admits = any(set(calls.route) & set(places) for calls in network.calls)
-        if admits and network.admission.policy != "none":
+        if admits and network.admission.policy != "none" and not goal.target_blocking:
             raise InputError(
-                "admission control would meet any target by refusing calls. Set admission.policy "
-                "to none, or weigh blocking against loss with `atmsim sweep`.",
+                "admission control would meet any target by refusing calls. Add --target-blocking, "
+                "such as 0.01, or set admission.policy to none.",
                 self.key,
             )
-        return network, places
+        return network, [place for place in places if place < len(network.ports)]
 
     def _places(self, scenario: Scenario, blueprint: Blueprint) -> list[int]:
-        if self.table == "connections":
-            return list(next(flow.route for flow in blueprint.flows if flow.name == self.name))
-        places = []
-        for place, port in enumerate(blueprint.ports):
+        places: list[int] = []
+        if self.is_traffic:
+            routes = (
+                r
+                for n, r in blueprint.routes.items()
+                if key_of(scenario, n) == (self.table, self.name)
+            )
+            places = list(dict.fromkeys(place for route in routes for place in route))
+        for place, port in enumerate(() if self.is_traffic else blueprint.trunks):
             edge = scenario.graph.edges[port.tail, port.head]
             own = edge["place"] == ("links", self.name)
             if own or (self.table == "topology" and self.kind not in edge["own"]):
                 places.append(place)
         if not places:
-            raise InputError("no cells pass a port that takes its value from this key.", self.key)
+            raise Unaffected(
+                "no traffic passes a port that takes its value from this key.", self.key
+            )
         return places
 
     def allocation(self, blueprint: Blueprint, places: list[int], by: str) -> float | None:
         """The answer if each connection were given its peak or its mean rate."""
         passing = blueprint.flows_by_port()
-        if self.kind == "buffer" or any(f.calls is not None for at in places for f in passing[at]):
+        switched = any(f.calls is not None for at in places for f in passing[at])
+        if self.kind not in ("count", "rate") or switched or not places:
             return None
         rates = [
             {
@@ -96,9 +131,18 @@ class Unknown:
     def span(self, blueprint: Blueprint, places: list[int]) -> tuple[float, float, float]:
         """Where to start, the value that is safest, and the boldest."""
         ports, mean = (
-            [blueprint.ports[at] for at in places],
+            [blueprint.ports[at] for at in places] or blueprint.trunks,
             self.allocation(blueprint, places, "mean"),
         )
+        loads = offered_loads(blueprint)
+        if self.kind in ("arrivals", "scale"):
+            stand_in, busiest = (
+                1e-3 if self.kind == "arrivals" else 1,
+                max(loads[port.name] / port.rate for port in ports),
+            )
+            full = stand_in / (busiest or 1)
+            most = min(1e4 * max(full, stand_in), 1e6)
+            return min(0.7 * full, most), min(1e-6 * full, 1e-6), most
         if self.kind == "count":
             others = sum(flow.count for flow in blueprint.flows if flow.name != self.name)
             return (
@@ -111,4 +155,28 @@ class Unknown:
             largest = max(int(min(limits.BUFFER, room * min(port.rate for port in ports))), 1)
             return min(64, largest), largest, 1
         slowest = max(port.buffer for port in ports) / room
-        return min(max(1.25 * (mean or ports[0].rate), slowest), limits.RATE), limits.RATE, slowest
+        return (
+            min(
+                max(
+                    1.25 * (mean or max(loads[port.name] for port in ports) or ports[0].rate),
+                    slowest,
+                ),
+                limits.RATE,
+            ),
+            limits.RATE,
+            slowest,
+        )
+
+
+def offered_loads(blueprint: Blueprint) -> dict[str, float]:
+    """By port: cells a second, if no call were refused."""
+    loads = defaultdict[str, float](float)
+    offered = [(flow.route, flow.mean_rate) for flow in blueprint.flows if flow.calls is None]
+    for calls in blueprint.calls:
+        demand = calls.offers[0][0]
+        known = demand.source or (demand.contract and demand.contract.pcr)
+        offered.append((calls.route, calls.erlangs * demand.mean_rate if known else 0))
+    for route, rate in offered:
+        for place in route:
+            loads[blueprint.trunks[place].name] += rate
+    return loads

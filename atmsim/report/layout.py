@@ -1,13 +1,14 @@
 """What a person is shown of each command's results, in the terminal and on the page alike."""
 
+import re
+from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from atmsim.analysis.question import TOO_SHORT
 from atmsim.errors import printable
 from atmsim.execution.findings import Rows
+from atmsim.report import headlines
 from atmsim.report.sheets import (
-    MOST_LINES,
     Column,
     Columns,
     Row,
@@ -17,6 +18,7 @@ from atmsim.report.sheets import (
     rare,
     show,
     show_ratio,
+    show_share,
     show_target,
     solved_loss,
     table_sheet,
@@ -44,6 +46,13 @@ _BLOCKING: Columns = {
 }
 _CARRIED: Columns = {"in progress": "mean_active", "carried": "carried_rate"}
 _RUN: dict[str, Columns] = {
+    "ports": {
+        "port": "port",
+        "load": "utilization",
+        **_LOSS,
+        "mean wait": "mean_wait_s",
+        "max queue": "max_queue",
+    },
     "calls": {
         "calls": "name",
         **_BLOCKING,
@@ -52,18 +61,11 @@ _RUN: dict[str, Columns] = {
         **_CARRIED,
     },
     "call_ports": {"calls at": "port", **_BLOCKING, **_CARRIED},
-    "ports": {
-        "port": "port",
-        "load": "utilization",
-        **_LOSS,
-        "mean wait": "mean_wait_s",
-        "max queue": "max_queue",
-    },
     "connections": {
         "connection": "name",
         **_LOSS,
         "mean delay": "mean_delay_s",
-        "99% delay": "delay_p99_s",
+        "99.9% variation": "cdv_p999_s",
         "jitter": "delay_std_s",
     },
     "policing": {
@@ -86,39 +88,80 @@ _RUN: dict[str, Columns] = {
         "goodput": "goodput",
     },
 }
+_SOLVED: Columns = {"loss ratio": solved_loss, "method": "method"}
 _SOLVE: dict[str, Columns] = {
-    "ports": {
-        "port": "port",
-        "load": "load",
-        "loss ratio": solved_loss,
-        "method": "method",
-        "mean wait": "mean_wait_s",
-        "how": "note",
-    },
-    "connections": {"connection": "name", "loss ratio": solved_loss, "method": "method"},
-    "classes": {"class": "category", "loss ratio": solved_loss, "method": "method"},
+    "ports": {"port": "port", "load": "load", **_SOLVED, "mean wait": "mean_wait_s"},
+    "connections": {"connection": "name", **_SOLVED},
+    "classes": {"class": "category", **_SOLVED},
     "calls": {
         "calls": "name",
         "erlangs": "offered_erlangs",
-        "blocking": lambda row: show_ratio(row["blocking"], 4),
+        "blocking": lambda row: show_ratio(row["blocking"], 4 if row["method"] == "exact" else 2),
         "method": "method",
-        "how": "note",
+        "carried": "carried_rate",
     },
+}
+_NEEDS: Columns = {
+    "port": "port",
+    "needs": lambda row: show_bit_rate(row["value"]),
+    "line": "line",
+    "mean load": lambda row: show("load", row["offered_rate"] / row["value"]),
+    "has now": lambda row: show_line(rate) if (rate := row["present_rate"]) > 0 else "-",
+    "if this fails": "failure",
 }
 
 
-def _sheets(tables: Tables, columns: Mapping[str, Columns]) -> list[Sheet]:
-    return [
-        table_sheet(name, tables[name], how) for name, how in columns.items() if tables.get(name)
+def _filled(title: str, rows: Rows, columns: Columns, *, ranked: bool = False) -> Sheet:
+    """Without the columns that have nothing to say."""
+    sheet = table_sheet(title, rows, columns)
+    kept = [
+        at
+        for at, column in enumerate(zip(*sheet.lines, strict=True))
+        if not at or set(column) - {"-", ""}
     ]
+    lines = [[line[at] for at in kept] for line in sheet.lines]
+    return sheet._replace(headings=[sheet.headings[at] for at in kept], lines=lines, ranked=ranked)
+
+
+def _sheets(tables: Tables, columns: Mapping[str, Columns]) -> list[Sheet]:
+    """Each with its worst row first."""
+    sheets = _failures(tables.get("failures", []))
+    for name, how in columns.items():
+        if rows := tables.get(name):
+            if ranked := "blocking" in rows[0]:
+                rows = sorted(rows, key=lambda row: -row["blocking"] if row["blocking"] > 0 else 0)
+            elif ranked := "clr" in rows[0]:
+                rows = headlines.by_loss(rows)
+            sheets.append(_filled(name, rows, how, ranked=ranked)._replace(footnote=_methods(rows)))
+    return sheets
+
+
+def _methods(rows: Rows) -> str:
+    """How the solver got these figures, with each way said once."""
+    notes = (
+        re.sub(r", [\d,]+ samples", "", row.get("note", "")) for row in rows if "method" in row
+    )
+    distinct = [note for note, _ in Counter(filter(None, notes)).most_common(4)]
+    return f"How: {'. Or: '.join(distinct)}." if distinct else ""
+
+
+def _failures(rows: Rows) -> list[Sheet]:
+    columns: Columns = {
+        "if this fails": "link",
+        "worst port": "port",
+        "loss ratio": lambda row: (_LOSS["loss ratio (95%)"] if "lost" in row else solved_loss)(
+            row
+        ),  # type: ignore[operator]
+        "worst calls": "calls",
+        "blocking": "blocking",
+        "cut off": lambda row: f"{row['disconnected']:,}" if row["disconnected"] else "",
+    }
+    return [_filled("failures", rows, columns, ranked=True)] if rows else []
 
 
 def _run(facts: Row, tables: Tables) -> Layout:
     shown = dict(tables)
     shown["policing"] = [row for row in tables["connections"] if row["discarded"] or row["tagged"]]
-    for name in "ports", "connections":
-        if len(tables[name]) > MOST_LINES:
-            shown[name] = sorted(tables[name], key=lambda row: -(row["lost"] and row["clr"]))
     # Leave out tables that would only repeat another.
     if not 1 < len(tables["classes"]) < len(tables["connections"]):
         del shown["classes"]
@@ -126,20 +169,18 @@ def _run(facts: Row, tables: Tables) -> Layout:
         del shown["call_ports"]
     policy = f", policy {facts['policy']}" if facts["policy"] else ""
     warmup = f" after {show_time(facts['warmup_s'])} of warm-up" if facts["warmup_s"] else ""
-    headline = (
-        f"{facts['name']}: {facts['replications']} × {show_time(facts['duration_s'])}{warmup}, "
-        f"seed {facts['seed']}, intervals from {facts['intervals']}{policy}"
-    )
-    reached = (
+    notes = [
+        f"{facts['replications']} × {show_time(facts['duration_s'])}{warmup}, seed "
+        f"{facts['seed']}, intervals from {facts['intervals']}{policy}."
+    ]
+    notes += (
         [f"The interval is ±{facts['precision']:.1%}."] if facts.get("precision_reached") else []
     )
-    return Layout(headline, _sheets(shown, _RUN), reached)
+    return Layout(headlines.of_network(facts, tables), _sheets(shown, _RUN), notes)
 
 
 def _solve(facts: Row, tables: Tables) -> Layout:
     shown = dict(tables)
-    for name in "ports", "connections":
-        shown[name] = sorted(tables[name], key=lambda row: -row["clr"] if row["method"] else 0)
     # Leave out tables that would only repeat another.
     if len(tables["connections"]) == len(tables["ports"]) == 1:
         del shown["connections"]
@@ -148,8 +189,11 @@ def _solve(facts: Row, tables: Tables) -> Layout:
     if not any(row["method"] for row in tables["connections"]):
         shown["connections"] = shown["classes"] = []
     sampled = any(row["method"] == "sampled" for row in tables["ports"])
-    notes = ["A sampled loss has its 95% interval in brackets."] * sampled
-    return Layout(facts["name"], _sheets(shown, _SOLVE), notes)
+    said = ["A sampled loss has its 95% interval in brackets."] * sampled
+    said += [f"The policy is {facts['policy']}."] if facts["policy"] else []
+    return Layout(
+        headlines.of_network(facts, tables), _sheets(shown, _SOLVE), [" ".join(said)] * bool(said)
+    )
 
 
 def _amount(facts: Row, value: float | None) -> str | None:
@@ -158,85 +202,86 @@ def _amount(facts: Row, value: float | None) -> str | None:
     return f"{show_bit_rate(value)} ({value:,.{max(6, len(str(int(value))))}g} cell/s)"
 
 
-def _answer(facts: Row) -> str:
-    """The plan for one link, as a sentence."""
-    if "unknown" not in facts:
-        return f"{facts['name']}: {facts['key']} = {_amount(facts, facts['value'])}"
-    one, link, cells = facts["copies"] == 1, show_line(facts["link"]), f"{facts['buffer']:,} cells"
-    copies = f"{facts['copies']:,} cop{'y' if one else 'ies'} of {facts['name']}"
-    fit, need = (verb + "s" * one for verb in ("fit", "need"))
-    answer = {
-        "copies": f"{copies} {fit} on {link} with a buffer of {cells}",
-        "link": f"{copies} {need} {link} with a buffer of {cells}",
-        "buffer": f"{copies} {need} a buffer of {cells} on {link}",
-    }[facts["unknown"]]
-    doubt = any(TOO_SHORT in warning for warning in facts["warnings"])
-    return (
-        f"{answer}, at a loss of at most {show_target(facts['target_clr'])}."
-        + " But the trace is too short to rely on that; see the warning." * doubt
-    )
-
-
 def _plan(facts: Row, tables: Tables) -> Layout:
-    alone, gain, late = "unknown" in facts, facts["multiplexing_gain"], facts["late_high"]
+    headline, failures = headlines.of_plan(facts, tables), tables.get("failures", [])
+    if "needs" in tables:
+        return Layout(headline, [_filled("needs", tables["needs"], _NEEDS)], [])
+    alone, gain, method = "unknown" in facts, facts["multiplexing_gain"], facts["method"]
     halves = [_amount(facts, row["value"]) or "no answer" for row in tables["halves"]]
+
+    def at_most(share: float | None) -> str | None:
+        return None if share is None else solved_loss({"clr": share, "method": "bound"})
+
+    blocked = (
+        facts["target_blocking"] and f"{show_share(facts['blocking'])}, of {facts['worst_class']}"
+    )
     answer = {
-        "loss there" + " (95%)" * (facts["method"] == "sampled"): solved_loss(facts),
+        facts["key"]: _amount(facts, facts["value"]) if facts["bit_rate"] and not alone else None,
+        "worst failure": facts.get("failure"),
+        "worst blocking there": blocked,
+        "found by": blocked and f"{facts['blocking_method']}: {facts['blocking_note']}",
+        "loss there" + " (95%)" * (method == "sampled"): method and solved_loss(facts),
         f"worst {facts['per']}": None if alone else facts["worst"] or None,
-        "method": f"{facts['method']}: {facts['note']}",
-        "target_clr": None if alone else facts["target_clr"],
-        "max_wait_s": facts["max_wait_s"],
-        "share that waits longer": None
-        if late is None
-        else solved_loss({"clr": late, "method": "bound"}),
+        "method": method and f"{method}: {facts['note']}",
+        "share that waits longer": at_most(facts["late_high"]),
+        "share that comes later": (
+            "latest" in facts and f"{at_most(facts['past_cdv_high'])}, of {facts['latest']}"
+        )
+        or None,
         "peak_allocation": _amount(facts, facts["peak_allocation"]),
         "mean_allocation": _amount(facts, facts["mean_allocation"]),
         "gain over peak rates": f"{gain:.2f} times" if gain else None,
         "by each half of the trace": " and ".join(halves) or None,
         "read as": facts.get("reading") or None,
     }
-    region = [table_sheet("region", tables["region"])] if tables["region"] else []
-    return Layout(_answer(facts), [fact_sheet(answer), *region], [])
+    sheets = [fact_sheet(answer), *_failures(failures)]
+    if len(calls := tables.get("calls", [])) > 1 and calls[0]["method"]:
+        sheets += [each._replace(footnote="") for each in _sheets({"calls": calls}, _SOLVE)]
+    return Layout(
+        headline, sheets + [table_sheet("region", tables["region"])] * bool(tables["region"]), []
+    )
+
+
+def _verdict(row: Row, best: Row | None) -> str:
+    if row["error"] or "meets" not in row:
+        return "failed" if row["error"] else ""
+    is_best = best and all(row[key] == value for key, value in best.items())
+    return "best" if is_best else {True: "yes", False: "no", None: "unsure"}[row["meets"]]
+
+
+def _worst_blocking(row: Row) -> str:
+    if "worst_class" not in row:
+        return "-"
+    if not row["worst_blocking"]:
+        return "none seen" if row["worst_blocking_high"] else "0"
+    return show_share(row["worst_blocking"])
 
 
 def _sweep(facts: Row, tables: Tables) -> Layout:
-    simulated = facts["by"] == "simulation"
-    candidates: list[tuple[str, str, Column]] = [
-        (
-            "blocking",
-            *(
-                ("blocking (95%)", _BLOCKING["blocking (95%)"])
-                if simulated
-                else ("blocking", "blocking")
-            ),
-        ),
-        ("blocking_method", "found as", "blocking_method"),
-        ("mean_active", "calls", "mean_active"),
-        ("carried_rate", "carried", "carried_rate"),
-        ("utilization", "load", "utilization"),
-        (
-            "clr",
-            *(
-                ("loss ratio (95%)", _LOSS["loss ratio (95%)"])
-                if simulated
-                else ("loss ratio", solved_loss)
-            ),
-        ),
-        ("method", "method", "method"),
-        ("mean_wait_s", "mean wait", "mean_wait_s"),
-    ]
-    points = tables["points"]
-    columns: dict[str, Column] = {label(key): key for key in facts["varied"]}
-    columns |= {
-        heading: how for key, heading, how in candidates if any(key in row for row in points)
+    simulated, keys = facts["by"] == "simulation", facts["varied"]
+    short = [key.rpartition(".")[2] for key in keys]
+    columns: dict[str, Column] = {
+        label(key if short.count(end) > 1 else end): lambda row, key=key: printable(row[key])  # type: ignore[misc]
+        for key, end in zip(keys, short, strict=True)
     }
+    columns |= {
+        "meets": lambda row: _verdict(row, facts.get("best")),
+        "loss ratio (95%)": _LOSS["loss ratio (95%)"] if simulated else solved_loss,
+        "carried": "carried_rate",
+        "worst blocking": _worst_blocking,
+    }
+    if len({row["name"] for row in tables["calls"]}) > 1:
+        columns["of"] = lambda row: (
+            printable(row["worst_class"]) if row.get("worst_blocking") else ""
+        )
     if len({row["port"] for row in tables["ports"]}) > 1:
         columns["worst port"] = "port"
-    if any(row["error"] for row in points):
-        columns[""] = lambda row: "failed" if row["error"] else ""
+    if not tables["calls"]:
+        columns |= {"load": "utilization", "mean wait": "mean_wait_s"}
     reused = f", {facts['reused']} of them stored earlier" if facts["reused"] else ""
-    headline = f"{facts['name']}: {show('points', len(points))} points by {facts['by']}{reused}"
-    return Layout(headline, [table_sheet("points", points, columns)], [])
+    note = f"{show('points', len(tables['points']))} points by {facts['by']}{reused}."
+    sheet = _filled("points", tables["points"], columns)._replace(keys=len(keys))
+    return Layout(headlines.of_sweep(facts, tables), [sheet], [note])
 
 
 def _fit(facts: Row, tables: Tables) -> Layout:
@@ -264,7 +309,10 @@ def _other(facts: Row, tables: Tables) -> Layout:
     shown = {key: value for key, value in facts.items() if key not in hidden}
     sheets = [table_sheet(name, rows) for name, rows in tables.items() if rows]
     first = fact_sheet(shown | facts.get("settings", {}))
-    return Layout(facts.get("name", ""), [first, *sheets], facts.get("notes", []))
+    headline = (
+        headlines.of_traffic(facts) if facts["command"] == "describe" else facts.get("name", "")
+    )
+    return Layout(headline, [first, *sheets], facts.get("notes", []))
 
 
 _LAYOUTS: dict[str, Callable[[Row, Tables], Layout]] = {

@@ -1,7 +1,5 @@
-"""A report as one HTML file that needs nothing else."""
+"""A report as one HTML file that needs nothing else, or as a part of a notebook."""
 
-import base64
-import io
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,28 +9,41 @@ from atmsim.errors import printable
 from atmsim.execution.findings import Rows
 from atmsim.files import as_toml
 from atmsim.report.layout import lay_out
+from atmsim.report.sheets import MOST_LINES
 
-
-def _picture(figure: Any) -> str:
-    picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=160)
-    return f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
+Facts = Mapping[str, Any]
+Tables = Mapping[str, Rows]
 
 
 def _as_text(value: object) -> str:
     return "\n".join(map(printable, str(value).split("\n")))
 
 
-def as_html(
-    facts: Mapping[str, Any], tables: Mapping[str, Rows], figures: Mapping[str, Any]
+def _render(
+    template: str, facts: Facts, tables: Tables, figures: list[Any], lines: int, **more: Any
 ) -> str:
     loader = PackageLoader("atmsim.report", ".")
     pages = Environment(loader=loader, autoescape=True, finalize=_as_text)
-    scenario = facts.get("scenario")
-    return pages.get_template("page.html").render(
+    headline, sheets, notes = lay_out(facts, tables)
+    return pages.get_template(template).render(
         facts=facts,
-        **lay_out(facts, tables)._asdict(),
-        warnings=facts["warnings"],
-        pictures={title: _picture(figure) for title, figure in figures.items()},
-        scenario=scenario and as_toml(scenario),
+        headline=headline,
+        sheets=[sheet.cut(lines if sheet.ranked else MOST_LINES) for sheet in sheets],
+        notes=notes,
+        pictures=[(title, figure.as_address(), figure.is_wide) for title, figure in figures],
+        **more,
     )
+
+
+def _shown(figures: Facts) -> list[Any]:
+    return [(title, figure) for title, figure in figures.items() if figure.on_page]
+
+
+def as_html(facts: Facts, tables: Tables, figures: Facts) -> str:
+    scenario = facts.get("scenario") and as_toml(facts["scenario"])
+    return _render("page.html", facts, tables, _shown(figures), 25, scenario=scenario)
+
+
+def as_fragment(facts: Facts, tables: Tables, figures: Facts) -> str:
+    """For a notebook: the answer, the figure that shows it, and the tops of the tables."""
+    return _render("answer.html", facts, tables, _shown(figures)[:1], 10)

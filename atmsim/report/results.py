@@ -63,6 +63,11 @@ class Results:
     def __repr__(self) -> str:
         return as_text(self._facts, self._findings.tables)
 
+    def _repr_html_(self) -> str:
+        from atmsim.report.page import as_fragment
+
+        return as_fragment(self._facts, self._findings.tables, self.figures())
+
     def _frame(self, key: str) -> "pd.DataFrame":
         import pandas as pd  # here, as the command line is quicker without it
 
@@ -77,7 +82,9 @@ class Results:
 
     def figures(self) -> dict[str, Any]:
         """The report's Matplotlib figures, by title."""
-        return self._draw()
+        from atmsim.report.canvas import Gallery
+
+        return Gallery(self._draw())
 
     def write_report(self, path: PathLike, *, force: bool = False) -> None:
         """Write the tables and figures as one HTML file that opens offline."""

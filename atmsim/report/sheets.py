@@ -15,6 +15,7 @@ Column = str | Callable[[Row], str]  # a key of the rows, or a function that wri
 Columns = Mapping[str, Column]  # by heading
 
 MOST_LINES = 60
+LEAST_SHOWN = 1e-30  # a ratio below this is as good as none
 _LABELS = {
     "halves_capacity_error": "halves of the trace differ by",
     "unseen_capacity_error": "error on the unseen half",
@@ -37,12 +38,25 @@ class Sheet(NamedTuple):
     headings: list[str]
     lines: list[list[str]]
     footnote: str = ""
+    rows: int = 0  # in the table that the lines are the first of
+    keys: int = 1  # columns that name a line
+    ranked: bool = False  # whether the lines that matter most come first
+
+    def cut(self, most: int) -> "Sheet":
+        """With no more lines than this, and a note of how many there are."""
+        if max(self.rows, len(self.lines)) <= most:
+            return self
+        which = "worst" if self.ranked else "first"
+        note = (
+            f"The {which} {most} of {max(self.rows, len(self.lines)):,}. --json and --out give all."
+        )
+        return self._replace(lines=self.lines[:most], footnote=f"{note} {self.footnote}".strip())
 
     def numeric(self) -> list[bool]:
         """For each column, whether it is set to the right."""
         return [
             bool(self.headings)
-            and all(re.match(r"-?\d|-$|none in|at most|$", cell) for cell in column)
+            and all(re.match(r"-?\d|-$|none in|at most|under|$", cell) for cell in column)
             for column in zip(*self.lines, strict=True)
         ]
 
@@ -77,6 +91,15 @@ def show_ratio(value: float, decimals: int = 2) -> str:
     return f"{value:.{decimals}e}".replace("e-0", "e-").replace("e+00", "")
 
 
+def show_share(value: float) -> str:
+    """A blocking, as a percentage unless it is tiny."""
+    if value != value or value == 0:
+        return "-" if value else "0"
+    if value < LEAST_SHOWN:
+        return f"under {show_target(LEAST_SHOWN)}"
+    return f"{100 * value:.3g}%" if value >= 1e-3 else show_ratio(value)
+
+
 def show_target(value: float) -> str:
     return re.sub(r"\.?0*e", "e", show_ratio(value, 5))
 
@@ -84,6 +107,8 @@ def show_target(value: float) -> str:
 def solved_loss(row: Row) -> str:
     """With as many digits as its method can tell."""
     value, method = row.get("clr", math.nan), row.get("method")
+    if 0 < row.get("clr_high", value) <= 1.01 * LEAST_SHOWN:
+        return f"under {show_target(LEAST_SHOWN)}"
     if method == "bound":
         rounded_up = Context(prec=3, rounding=ROUND_UP).create_decimal(repr(float(value)))
         return f"at most {show_ratio(float(rounded_up))}"
@@ -118,10 +143,7 @@ def table_sheet(title: str, rows: Rows, columns: Columns | None = None) -> Sheet
         [show(how, row.get(how)) if isinstance(how, str) else how(row) for how in columns.values()]
         for row in rows[:MOST_LINES]
     ]
-    footnote = f"The first {MOST_LINES} of {len(rows):,}. The JSON and CSV outputs have all."
-    return Sheet(
-        label(title).capitalize(), list(columns), lines, footnote * (len(rows) > MOST_LINES)
-    )
+    return Sheet(label(title).capitalize(), list(columns), lines, rows=len(rows))
 
 
 def fact_sheet(facts: Row) -> Sheet:

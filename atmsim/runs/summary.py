@@ -37,12 +37,13 @@ def sample_ticks(blueprint: Blueprint, pool: Pool) -> float:
 
 def _spread(what: str, delays: Delays) -> dict[str, float]:
     names = [f"min_{what}_s", *(f"{what}_{name}_s" for name in _QUANTILES), f"max_{what}_s"]
-    names += [f"{what}_std_s", "cdv_s"]
+    names += [f"{what}_std_s", "cdv_s", "cdv_p999_s"]
     if not delays.count:
         return dict.fromkeys(names, math.nan)
     least, most = ((delays.fixed + wait) / PICOSECONDS for wait in (delays.least, delays.most))
     spread = delays.deviation(), (delays.most - delays.least) / PICOSECONDS
-    values = [least, *delays.quantiles(list(_QUANTILES.values())), most, *spread]
+    quantiles = delays.quantiles(list(_QUANTILES.values()))
+    values = [least, *quantiles, most, *spread, quantiles[-1] - least]
     return dict(zip(names, values, strict=True))
 
 

@@ -5,12 +5,12 @@ import math
 from collections import defaultdict
 
 from atmsim import limits
-from atmsim.admission.load import Load
+from atmsim.admission.load import Demand, Load
 from atmsim.errors import InputError, located
 from atmsim.network.blueprint import Blueprint, Flow, PortSpec
 from atmsim.scenario.ports import build_port
 from atmsim.scenario.routing import Edge, Router
-from atmsim.scenario.scenario import Scenario
+from atmsim.scenario.scenario import Scenario, key_of
 from atmsim.scenario.tables import Traffic
 from atmsim.scenario.traffic import build_calls, demand_of, entry_of
 from atmsim.sources.grouped import as_sent
@@ -23,8 +23,8 @@ def build_network(scenario: Scenario) -> Blueprint:
     with located(file=scenario.file):
         routes, trunks, with_cells = _routes(scenario)
         flows = []
-        for name, connection in scenario.connections.items():
-            with located("connections", name, "source"):
+        for name, connection in scenario.all_connections.items():
+            with located(*key_of(scenario, name), "source"):
                 source = scenario.source(connection.source)
             demand = demand_of(name, connection, source, connection.contract)
             flows.append(
@@ -41,10 +41,10 @@ def build_network(scenario: Scenario) -> Blueprint:
             copies = sum(flow.count for flow in flows)
             limits.check(copies, limits.CONNECTIONS, "connections", "Lower 'count'.")
         calls = []
-        for name in scenario.calls:
-            with located("calls", name):
+        for name, table in scenario.all_calls.items():
+            with located(*key_of(scenario, name)):
                 rate = min(trunks[place].rate for place in routes[name])
-                calls.append(build_calls(scenario, name, routes[name], rate, flows))
+                calls.append(build_calls(scenario, name, table, routes[name], rate, flows))
         run = scenario.run
         network = Blueprint(
             trunks[:with_cells], tuple(flows), trunks, tuple(calls), scenario.admission,
@@ -57,16 +57,14 @@ def build_network(scenario: Scenario) -> Blueprint:
 
 def _routes(scenario: Scenario) -> tuple[dict[str, tuple[int, ...]], tuple[PortSpec, ...], int]:
     """Each name's route, the ports on them, and how many of those come first as cells pass them."""
-    for name in scenario.calls.keys() & scenario.connections.keys():
-        raise InputError("is also the name of a connection. Rename one.", ("calls", name))
-    traffic: dict[str, Traffic] = {**scenario.connections, **scenario.calls}
+    traffic: dict[str, Traffic] = {**scenario.all_connections, **scenario.all_calls}
     if not traffic:
         raise InputError("there is no traffic. Add a [connections.NAME] or [calls.NAME] table.")
     limits.check(len(traffic), limits.NAMED_CONNECTIONS, "connections", "Group them with 'count'.")
     router, places, routes = Router(scenario.graph), dict[Edge, int](), {}
     categories, with_cells = defaultdict[Edge, set[str]](set), 0
     for name, table in sorted(traffic.items(), key=lambda item: item[1].source is None):
-        with located("calls" if name in scenario.calls else "connections", name):
+        with located(*key_of(scenario, name)):
             edges = router.edges(table)
         routes[name] = tuple(places.setdefault(edge, len(places)) for edge in edges)
         with_cells = len(places) if table.source else with_cells
@@ -82,6 +80,12 @@ def _routes(scenario: Scenario) -> tuple[dict[str, tuple[int, ...]], tuple[PortS
     return routes, trunks, with_cells
 
 
+def _owners(network: Blueprint) -> dict[Demand, str]:
+    """The name of the connection or class of calls that each demand belongs to."""
+    permanent = {flow.demand: flow.name for flow in network.flows}
+    return permanent | {demand: each.name for each in network.calls for demand, _ in each.offers}
+
+
 def _check_policy(scenario: Scenario, network: Blueprint) -> None:
     """Show a named policy each kind of traffic once, so that what it lacks is said now."""
     settings = network.admission
@@ -91,12 +95,9 @@ def _check_policy(scenario: Scenario, network: Blueprint) -> None:
         problem = "policy sampled measures the sources, not their contracts."
         raise InputError(f"{problem} Remove this key, or use chernoff.", ("admission", "basis"))
     policy, port = settings.make_policy(), network.trunks[0]
-    owners = {flow.demand: ("connections", flow.name) for flow in network.flows}
-    owners |= {
-        demand: ("calls", calls.name) for calls in network.calls for demand, _ in calls.offers
-    }
-    for demand, key in owners.items():
-        with located(*key):
+    owners = _owners(network)
+    for demand, name in owners.items():
+        with located(*key_of(scenario, name)):
             if settings.policy in ("measured", "sampled") and demand.source is None:
                 problem = f"policy {settings.policy} needs cells to measure."
                 raise InputError(f"{problem} Add one.", "source")
@@ -108,11 +109,12 @@ def _check_policy(scenario: Scenario, network: Blueprint) -> None:
 def build_run(scenario: Scenario, *, record: bool = False) -> Blueprint:
     network, run = build_network(scenario), scenario.run
     with located(file=scenario.file):
+        owners = _owners(network)
         for flow in network.flows:
-            with located("connections" if flow.calls is None else "calls", flow.name, "source"):
+            with located(*key_of(scenario, owners[flow.demand]), "source"):
                 flow.source.check_copies(flow.count * run.replications if flow.calls is None else 2)
         for calls in network.calls:
-            with located("calls", calls.name, "arrivals"):
+            with located(*key_of(scenario, calls.name), "arrivals"):
                 calls.arrivals.check_copies(run.replications)
         with located("run", "duration"):
             duration = run.duration or _until_traces_end(network)

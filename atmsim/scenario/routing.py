@@ -1,6 +1,9 @@
 """Routes through the graph of ports."""
 
+import functools
 import itertools
+from collections.abc import Mapping
+from typing import TypeVar
 
 import networkx as nx
 
@@ -8,6 +11,7 @@ from atmsim.errors import InputError, Key, suggest
 from atmsim.scenario.tables import Traffic
 
 Edge = tuple[str, str]
+AnyTraffic = TypeVar("AnyTraffic", bound=Traffic)
 
 
 class Router:
@@ -71,3 +75,15 @@ class Router:
         if len(set(edges)) < len(edges):
             raise InputError("passes the same port twice. Remove the loop.", "route")
         return edges
+
+
+def rerouted(traffic: Mapping[str, AnyTraffic], graph: nx.DiGraph) -> dict[str, AnyTraffic]:
+    """What still has a way through a graph that has lost links. A broken route is given up."""
+    reachable, kept = functools.cache(functools.partial(nx.descendants, graph)), {}
+    for name, table in traffic.items():
+        if table.route and not nx.is_path(graph, table.route):
+            ends = {"origin": table.route[0], "destination": table.route[-1]}
+            table = table.model_copy(update={"route": None, **ends})
+        if table.route or table.destination in reachable(table.origin):
+            kept[name] = table
+    return kept

@@ -9,15 +9,19 @@ from pydantic import BeforeValidator, Field, PlainValidator, PrivateAttr, model_
 
 from atmsim import limits
 from atmsim.admission.policies import Admission
-from atmsim.errors import InputError, located, suggest
+from atmsim.display import facts_html, rows_html
+from atmsim.errors import InputError, Key, located, suggest
 from atmsim.files import PathLike, read_toml
-from atmsim.scenario.tables import Calls, Connection, Link, Run, Topology
+from atmsim.scenario.demands import expand
+from atmsim.scenario.routing import Edge, rerouted
+from atmsim.scenario.tables import Calls, Connection, Demands, Link, Run, Topology
 from atmsim.scenario.topology import build_graph
-from atmsim.schema import Name, Table
+from atmsim.schema import Name, Table, to_data
 from atmsim.sources.base import Source
 from atmsim.sources.catalogue import FORMAT, check_format, in_folder, make_source
+from atmsim.units import show_line, show_rates
 
-_NAMED_TABLES = ("sources", "links", "connections", "calls")
+_NAMED_TABLES = ("sources", "links", "connections", "calls", "demands")
 
 
 def _topology_table(value: Any) -> Any:
@@ -39,10 +43,14 @@ class Scenario(Table):
     links: dict[Name, Link] = {}  # noqa: RUF012 (pydantic copies defaults)
     connections: dict[Name, Connection] = {}  # noqa: RUF012
     calls: dict[Name, Calls] = {}  # noqa: RUF012
+    demands: dict[Name, Demands] = {}  # noqa: RUF012
     admission: Admission = Field(default_factory=Admission)
     _file: Path | None = PrivateAttr(None)
     _graph: nx.DiGraph = PrivateAttr()
     _files: frozenset[Path] = PrivateAttr(frozenset())
+    _traffic: dict[str, Connection | Calls] = PrivateAttr()
+    _keys: dict[str, Key] = PrivateAttr()
+    _failed: Edge | None = PrivateAttr(None)
 
     def __init__(self, /, **tables: Any) -> None:
         check_format(tables.get("format", FORMAT))  # first, as a later format has unknown keys
@@ -52,7 +60,18 @@ class Scenario(Table):
     def _read_network(self) -> Self:
         self._graph = build_graph(self.topology, self.links)
         mapped = [self.topology.file.absolute()] if self.topology and self.topology.file else []
+        mapped += [table.file.absolute() for table in self.demands.values()]
         self._files = frozenset(mapped).union(*(source.files for source in self.sources.values()))
+        self._traffic, self._keys = {}, {}
+        for key in "connections", "calls", "demands":
+            for name, table in getattr(self, key).items():
+                with located(key, name):
+                    own = expand(name, table, self._graph) if key == "demands" else {name: table}
+                    for taken in own.keys() & self._keys.keys():
+                        other = "a connection" if taken in self.connections else "other traffic"
+                        raise InputError(f"is also the name of {other}. Rename one.")
+                self._traffic |= own
+                self._keys |= dict.fromkeys(own, (key, name))
         return self
 
     @classmethod
@@ -66,10 +85,9 @@ class Scenario(Table):
                     f'file = "{Path(path).name}".'
                 )
             tables = _changed({"name": Path(path).stem, **tables}, changes or {})
-            if isinstance(sources := tables.get("sources"), dict):
-                tables["sources"] = {
-                    name: in_folder(keys, folder) for name, keys in sources.items()
-                }
+            for key in "sources", "demands":
+                if isinstance(named := tables.get(key), dict):
+                    tables[key] = {name: in_folder(keys, folder) for name, keys in named.items()}
             if "topology" in tables:
                 tables["topology"] = in_folder(tables["topology"], folder)
             scenario = cls(**tables)
@@ -90,7 +108,25 @@ class Scenario(Table):
             scenario = Scenario(**_changed(self.given(), changes))
         scenario._file = self._file
         scenario._files |= self._files
+        return scenario.without_link(self._failed) if self._failed else scenario
+
+    def without_link(self, ends: Edge) -> "Scenario":
+        """As if the link between two nodes had failed. Traffic with no other way is left out."""
+        scenario = self.model_copy()
+        scenario._graph, scenario._failed = self._graph.copy(), ends
+        scenario._graph.remove_edges_from([ends, ends[::-1]])
+        scenario._traffic = rerouted(self._traffic, scenario._graph)
         return scenario
+
+    @property
+    def all_connections(self) -> dict[str, Connection]:
+        """With those that `demands` stand for."""
+        return {name: it for name, it in self._traffic.items() if isinstance(it, Connection)}
+
+    @property
+    def all_calls(self) -> dict[str, Calls]:
+        """With those that `demands` stand for."""
+        return {name: it for name, it in self._traffic.items() if isinstance(it, Calls)}
 
     @property
     def file(self) -> Path | None:
@@ -98,13 +134,34 @@ class Scenario(Table):
 
     @property
     def files(self) -> frozenset[Path]:
-        """All that it was read from: its own, and its traces, models and topology."""
+        """All that it was read from: its own, and its traces, models, topology and demands."""
         return self._files
 
     @property
     def graph(self) -> nx.DiGraph:
         """The network, with an edge for each port."""
         return self._graph
+
+    def _repr_html_(self) -> str:
+        ports = [
+            {
+                "port": f"{tail}>{head}",
+                **to_data(keys),
+                "rate": show_line(keys["rate"]) if "rate" in keys else None,
+            }
+            for tail, head, keys in self._graph.edges(data="keys")
+        ]
+        sources = [
+            {"name": name, "model": source.model, "mean rate": show_rates(source.mean_rate)}
+            for name, source in self.sources.items()
+        ]
+        tables = {"Sources": sources, "Ports": ports}
+        for title, named in ("Connections", self.all_connections), ("Calls", self.all_calls):
+            tables[title] = [{"name": name, **table.to_dict()} for name, table in named.items()]
+        settings = facts_html(
+            f"Scenario: {self.name}", self.run.to_dict() | self.admission.to_dict()
+        )
+        return settings + "".join(rows_html(*each) for each in tables.items())
 
     def source(self, name: str) -> Source:
         if name not in self.sources:
@@ -113,6 +170,21 @@ class Scenario(Table):
 
     def to_dict(self) -> dict[str, Any]:
         return {"format": FORMAT, **super().to_dict()}
+
+
+def with_rates(given: Scenario, rates: float | Mapping[Edge, float]) -> Scenario:
+    """With cells a second for every port, or for those named. Changing a key undoes it."""
+    scenario = given.model_copy()
+    scenario._graph = given._graph.copy()
+    for *ends, port in scenario._graph.edges(data=True):
+        rate = rates.get((ends[0], ends[1])) if isinstance(rates, Mapping) else rates
+        port["keys"] = port["keys"] | ({"rate": rate} if rate else {})
+    return scenario
+
+
+def key_of(given: Scenario, name: str) -> Key:
+    """The table that gives a connection or a class of calls."""
+    return given._keys[name]
 
 
 def as_scenario(scenario: Any, changes: Mapping[str, Any] | None = None) -> Scenario:

@@ -12,6 +12,7 @@ from atmsim.schema import (
     Count,
     LossTarget,
     Name,
+    Number,
     PositiveTime,
     Rate,
     RateWithUnit,
@@ -76,6 +77,7 @@ class Traffic(Table):
     shape_limit: Annotated[Time, Field(le=limits.DAY)] = 10.0
     packet: Annotated[Count, Field(le=65_535)] | None = None  # bytes
     target_clr: LossTarget | None = None
+    max_cdv: PositiveTime | None = None
 
     @model_validator(mode="after")
     def _check_enforcement(self) -> Self:
@@ -94,8 +96,7 @@ class Connection(Traffic):
     count: Whole = 1
 
 
-class Calls(Traffic):
-    arrivals: Any  # a source's name, or a rate
+class CallKeys(Traffic):
     holding: PositiveTime | None = None
     holding_law: LawOrName | None = None
     fallback: Contract | None = None
@@ -110,3 +111,28 @@ class Calls(Traffic):
 
     def categories(self) -> set[str]:
         return super().categories() | ({self.fallback.category} if self.fallback else set())
+
+
+class Calls(CallKeys):
+    arrivals: Any  # a source's name, or a rate
+
+
+class Demands(CallKeys):
+    """A table of traffic between nodes, and the keys that all its entries share."""
+
+    file: Path
+    sheet: Name | None = None
+    scale: Annotated[Number, Field(gt=0, le=1e6)] = 1.0
+    both_ways: bool | None = None
+
+    @model_validator(mode="after")
+    def _check_keys(self) -> Self:
+        given = self.given()
+        for key in {"from", "to", "route"} & given.keys():
+            raise InputError("comes from the file, for each demand. Remove it here.", key)
+        for key in sorted(CallKeys.model_fields.keys() - Traffic.model_fields.keys()):
+            if key in given and not self.holding:
+                raise InputError('is for calls, which need a holding, such as "3 min".', key)
+        if not (self.source or self.holding):
+            raise InputError("this key is missing. Name the source of each connection.", "source")
+        return self

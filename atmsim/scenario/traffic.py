@@ -25,7 +25,7 @@ def demand_of(
     name: str, table: Traffic, source: Source | None, contract: Contract | None
 ) -> Demand:
     enforced = table.police == "discard" or table.shape
-    return Demand(name, source, contract, enforced, table.target_clr)
+    return Demand(name, source, contract, enforced, table.target_clr, table.max_cdv)
 
 
 def entry_of(table: Traffic) -> Entry:
@@ -34,10 +34,14 @@ def entry_of(table: Traffic) -> Entry:
 
 
 def build_calls(
-    scenario: Scenario, name: str, route: tuple[int, ...], port_rate: float, flows: list[Flow]
+    scenario: Scenario,
+    name: str,
+    table: Calls,
+    route: tuple[int, ...],
+    port_rate: float,
+    flows: list[Flow],
 ) -> CallClass:
     """The class, whose flows are added to `flows`. `port_rate` is the least on its route."""
-    table = scenario.calls[name]
     with located("arrivals"):
         arrivals = _arrivals(scenario, table.arrivals)
     recorded = arrivals.loaded.durations if isinstance(arrivals, Replay) else None

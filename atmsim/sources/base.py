@@ -12,6 +12,7 @@ import simpy
 from pydantic import BeforeValidator
 
 from atmsim import limits
+from atmsim.display import facts_html
 from atmsim.errors import InputError, located
 from atmsim.kernels import Array
 from atmsim.randomness import stream_key
@@ -22,7 +23,7 @@ from atmsim.sources.fit_record import FitRecord
 from atmsim.sources.packets import Packets
 from atmsim.sources.packing import PacketEmitter, Rules
 from atmsim.sources.twists.base import Twist
-from atmsim.units import NANOSECONDS, NEVER, PICOSECONDS, parse_time, to_ticks
+from atmsim.units import NANOSECONDS, NEVER, PICOSECONDS, parse_time, show_rates, to_ticks
 
 # A step of time is short enough that even with all copies at their busiest it has no more events.
 MOST_EVENTS_IN_A_STEP = 4_000_000
@@ -142,6 +143,12 @@ class Source(Table):
             rules = Rules.of(self.grouping, per_second)
             return PacketEmitter(self.engine(per_second), rules, mark_bits)
         return Emitter(self.engine(per_second), mark_bits)
+
+    def _repr_html_(self) -> str:
+        rates = {"mean rate": self.mean_rate, "peak rate": self.peak_rate}
+        shown = {key: show_rates(rate) for key, rate in rates.items() if rate < math.inf}
+        keys = {key: value for key, value in self.to_dict().items() if key not in ("model", "fit")}
+        return facts_html(f"Source: {self.model}", shown | keys)
 
     def details(self) -> dict[str, Any]:
         """Analytic figures beyond the rates, for `describe`. A list of rows is a table."""

@@ -9,8 +9,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from atmsim import limits
+from atmsim.display import facts_html
 from atmsim.kernels import Array
-from atmsim.units import PICOSECONDS, parse_rate, spacing_ticks
+from atmsim.units import PICOSECONDS, parse_rate, show_rates, show_time, spacing_ticks
 
 Kind = Literal["times", "gaps", "counts", "frames"]
 
@@ -68,6 +69,15 @@ class Trace:
         fields.setdefault("kind", "counts")
         cells = np.asarray(counts, np.int64)
         return cls(ticks, record_cells=cells, step=step, per_second=per_second, **fields)
+
+    def _repr_html_(self) -> str:
+        facts = {
+            "read as": self.reading,
+            "records": f"{self.records:,}",
+            "cells": f"{self.cells:,}",
+        }
+        facts |= {"duration": show_time(self.span), "mean rate": show_rates(self.mean_rate)}
+        return facts_html(f"Trace: {self.name}", facts)
 
     @property
     def records(self) -> int:

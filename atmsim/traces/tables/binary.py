@@ -66,10 +66,18 @@ def _measure_workbook(archive: zipfile.ZipFile) -> None:
 
 def _xlsx(data: bytes, options: ReadOptions, name: str) -> Columns:
     """The sheet is read as text would be, so titles and typed numbers get the same care."""
+    from atmsim.traces.tables.text import read_text
+
+    title, text = sheet_text(data, options.sheet)
+    table = read_text(text.encode(), options, separator="\t", row_word="row")
+    return replace(table, form=f"xlsx sheet {quote(title)}")
+
+
+def sheet_text(data: bytes, named: str | None) -> tuple[str, str]:
+    """The title of a workbook's sheet of numbers, and its cells with tabs between them."""
     import openpyxl
 
     from atmsim.traces.tables.strings import holds
-    from atmsim.traces.tables.text import read_text
 
     text = io.StringIO()
     with foreign("xlsx"):
@@ -85,8 +93,8 @@ def _xlsx(data: bytes, options: ReadOptions, name: str) -> Columns:
                 for row in top
             )
         # Notes have few numbers, if any. A sheet that is named may be any.
-        least = 0 if options.sheet else max(min(max(numeric.values()), 3), 1)
-        title = pick([it for it, rows in numeric.items() if rows >= least], options.sheet, "sheet")
+        least = 0 if named else max(min(max(numeric.values()), 3), 1)
+        title = pick([it for it, rows in numeric.items() if rows >= least], named, "sheet")
         writer = csv.writer(text, delimiter="\t", lineterminator="\n")
         for number, row in enumerate(book[title].iter_rows(values_only=True), start=1):
             limits.check(number, _SHEET_ROWS, "rows", _AS_CSV)
@@ -96,8 +104,7 @@ def _xlsx(data: bytes, options: ReadOptions, name: str) -> Columns:
                 "" if value is None else " ".join(str(value)[:500].split())
                 for value in row[:MOST_COLUMNS]
             )
-    table = read_text(text.getvalue().encode(), options, separator="\t", row_word="row")
-    return replace(table, form=f"xlsx sheet {quote(title)}")
+    return title, text.getvalue()
 
 
 def _parquet(data: bytes, options: ReadOptions, name: str) -> Columns:

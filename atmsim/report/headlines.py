@@ -1,0 +1,167 @@
+"""The answer with which each command opens, in a sentence or two."""
+
+import math
+from collections.abc import Mapping
+
+from atmsim.analysis.question import TOO_SHORT
+from atmsim.execution.findings import Rows
+from atmsim.report.sheets import Row, rare, show_share, show_target, solved_loss
+from atmsim.units import show_bit_rate, show_line, show_time
+
+Tables = Mapping[str, Rows]
+
+
+def _loss(row: Row) -> str:
+    return rare("clr", "lost", "offered")(row) if "lost" in row else solved_loss(row)
+
+
+def by_loss(rows: Rows) -> Rows:
+    """The worst first, and the busiest among equals. Those without a figure come before all."""
+
+    def severity(row: Row) -> tuple[float, float]:
+        loss = 0 if row.get("lost") == 0 else 2 if math.isnan(row["clr"]) else row["clr"]
+        return -loss, -row.get("utilization", row.get("load", 0))
+
+    return sorted(rows, key=severity)
+
+
+def _about_ports(ports: Rows) -> str:
+    known = [row for row in by_loss(ports) if row.get("method", True)]
+    if not known:
+        return ""
+    row, several = known[0], len(ports) > 1
+    if row.get("lost") == 0:
+        return (
+            f"The loss is unknown, as none was seen in {row['offered']:,} cells at "
+            f"{'the busiest port, ' * several}{row['port']}; `atmsim solve` measures it."
+        )
+    if not row["clr_high"]:
+        return "No cell can be lost."
+    subject = f"The bottleneck is {row['port']}, which loses" if several else f"{row['port']} loses"
+    return f"{subject} {_loss(row)} of its cells."
+
+
+def _about_calls(calls: Rows) -> str:
+    if not (known := [row for row in calls if not math.isnan(row["blocking"])]):
+        return ""
+    row = max(known, key=lambda row: row["blocking"])
+    if not row["blocking"]:
+        return "No call was blocked." if "attempts" in row else "No call is blocked."
+    share = show_share(row["blocking"])
+    if len(calls) > 1:
+        return f"Calls of {row['name']} are blocked most, at {share}."
+    return f"Of the calls of {row['name']}, {share} are blocked."
+
+
+def _about_failures(rows: Rows) -> str:
+    if not rows:
+        return ""
+    row, cutting = rows[0], sum(bool(row["disconnected"]) for row in rows)
+    parts = [f"{row['port']} loses {_loss(row)}"] if row["clr"] > 0 else []
+    if not parts and row.get("blocking", 0) > 0:
+        parts = [f"{show_share(row['blocking'])} of {row['calls']} are blocked"]
+    worst = "".join(f"If {row['link']} fails, {part}. " for part in parts)
+    return (worst + _cut_off(cutting, len(rows))).strip()
+
+
+def _cut_off(cutting: int, links: int) -> str:
+    return f"For {cutting} of the {links} links, some traffic has no other way." * bool(cutting)
+
+
+def _joined(facts: Row, *sentences: str) -> str:
+    return f"{facts['name']}: {' '.join(filter(None, sentences))}"
+
+
+def of_network(facts: Row, tables: Tables) -> str:
+    """For `run` and `solve`."""
+    failures = _about_failures(tables.get("failures", []))
+    return _joined(facts, _about_ports(tables["ports"]), _about_calls(tables["calls"]), failures)
+
+
+def _targets(facts: Row) -> str:
+    parts = []
+    if facts.get("target_blocking"):
+        parts.append(f"blocking of at most {show_share(facts['target_blocking'])}")
+    if facts.get("target_clr"):
+        parts.append(f"a loss of at most {show_target(facts['target_clr'])}")
+    for key, what in ("max_wait_s", "waits"), ("max_cdv_s", "delay variation"):
+        if facts.get(key):
+            parts.append(f"{what} within {show_time(facts[key])}")
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
+def _on_one_link(facts: Row) -> str:
+    one, link, cells = facts["copies"] == 1, show_line(facts["link"]), f"{facts['buffer']:,} cells"
+    copies = f"{facts['copies']:,} cop{'y' if one else 'ies'} of {facts['name']}"
+    fit, need = (verb + "s" * one for verb in ("fit", "need"))
+    answer = {
+        "copies": f"{copies} {fit} on {link} with a buffer of {cells}",
+        "link": f"{copies} {need} {link} with a buffer of {cells}",
+        "buffer": f"{copies} {need} a buffer of {cells} on {link}",
+    }[facts["unknown"]]
+    return f"{answer}, at {_targets(facts)}."
+
+
+def of_plan(facts: Row, tables: Tables) -> str:
+    doubt = any(TOO_SHORT in warning for warning in facts["warnings"])
+    short = " But the trace is too short to rely on that; see the warning." * doubt
+    if "unknown" in facts:
+        return _on_one_link(facts) + short
+    key, value, failures = facts["key"], facts["value"], tables.get("failures", [])
+    line = f", and the next standard line is {facts['line']}" if facts["line"] else ""
+    if "needs" in tables:
+        answer = f"{facts['worst']} needs most, {show_bit_rate(value)}{line}"
+    elif facts["bit_rate"]:
+        answer = f"{key} must be at least {show_bit_rate(value)}{line}"
+    elif key.endswith(".buffer"):
+        answer = f"{key} must be at least {value:,} cells"
+    else:
+        amount = f"{value:,}" if isinstance(value, int) else f"{value:.4g}"
+        erlangs = facts.get("offered_erlangs")
+        amount += " /s" * key.endswith(".arrivals") + (
+            f", or {erlangs:,.4g} erlangs" if erlangs else ""
+        )
+        answer = f"{key} can be at most {amount}"
+    condition = _targets(facts) + ", whichever link fails" * bool(failures)
+    cutting = _cut_off(sum(bool(row["disconnected"]) for row in failures), len(failures))
+    return _joined(facts, f"For {condition}, {answer}.", cutting) + short
+
+
+def _point(row: Row, keys: list[str]) -> str:
+    return ", ".join(f"{key} = {row[key]}" for key in keys)
+
+
+def of_sweep(facts: Row, tables: Tables) -> str:
+    points, keys = tables["points"], facts["varied"]
+    if best := facts.get("best"):
+        count = sum(bool(row.get("meets")) for row in points)
+        meet = f"{count} of {len(points)} points meet{'s' * (count == 1)} {_targets(facts)}."
+        return _joined(facts, meet, f"The best is {_point(best, keys)}.")
+    if any("meets" in row for row in points):
+        unsure = sum(row.get("meets") is None and not row["error"] for row in points)
+        cure = "; try --by solver" * (facts["by"] == "simulation")
+        open_ = f"For {unsure} of {len(points)}, the figures cannot tell{cure}." * bool(unsure)
+        return _joined(facts, f"No point is shown to meet {_targets(facts)}.", open_)
+    for column, what in ("clr", "The loss"), ("worst_blocking", "The worst class's blocking"):
+        if known := sorted(
+            (row for row in points if row.get(column, 0) > 0), key=lambda row: row[column]
+        ):
+            show = _loss if column == "clr" else lambda row: show_share(row["worst_blocking"])
+            low, high = (
+                f"{show(row).split(' (')[0]} at {_point(row, keys)}"
+                for row in (known[0], known[-1])
+            )
+            rest = f" It is zero, unseen or unknown at {len(points) - len(known)} more."
+            span = f"runs from {low} to {high}" if len(known) > 1 else f"is {low}"
+            return _joined(facts, f"{what} {span}." + rest * (len(known) < len(points)))
+    return _joined(facts, "No point showed any loss or blocking.")
+
+
+def of_traffic(facts: Row) -> str:
+    """For `describe`."""
+    name = facts.get("name") or f"This {facts['model']} source"
+    mean, peak = facts.get("mean_rate"), facts.get("peak_rate")
+    if not mean or not math.isfinite(mean):
+        return name
+    bursts = f", and {peak / mean:.3g} times that at its peak" if peak and peak < math.inf else ""
+    return f"{name} sends {show_bit_rate(mean)} as cells on average{bursts}."
