@@ -6,8 +6,11 @@ from typing import Literal
 
 from atmsim.analysis import bound, lossless, markov, negligible, replayed, sampled, with_calls
 from atmsim.analysis.lateness import with_late
+from atmsim.analysis.port_study import queues
 from atmsim.analysis.question import Declined, Question, Solution
+from atmsim.sampling.bunching import with_bunching
 from atmsim.sampling.catchment import Catchment
+from atmsim.sampling.ways import direct_ways, least_exponent
 from atmsim.sources.twists.base import Untrusted
 
 By = Literal["solver", "sampling", "bound"]
@@ -45,6 +48,15 @@ def guess(question: Question, *, quickly: bool = False) -> float | None:
         return sampled.guess(question, quickly=quickly)
     with suppress(Untrusted):
         return with_calls.PortWithCalls.of(question).guess(quickly=quickly)
+    return None
+
+
+def rarity(question: Question) -> float | None:
+    """The exponent of the likeliest overflow, with any bunching upstream; None if not known."""
+    with suppress(Untrusted):
+        catchment = with_calls.busy_catchment(question)
+        ways = (with_bunching(catchment, e, direct_ways(catchment, e)) for e in queues(catchment))
+        return min(map(least_exponent, ways))
     return None
 
 

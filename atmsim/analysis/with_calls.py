@@ -10,7 +10,7 @@ from atmsim.analysis.port_study import PortStudy, queues
 from atmsim.analysis.question import Declined, Question, Share, Solution
 from atmsim.analysis.rough import arriving
 from atmsim.analysis.sampled import entering_rate
-from atmsim.sampling.catchment import meets_calls
+from atmsim.sampling.catchment import Catchment, meets_calls
 from atmsim.sources.twists.base import Untrusted
 
 _BOXES, _FEW_BOXES = 40, 8
@@ -108,3 +108,10 @@ def bounded(question: Question) -> Solution | Declined:
 def mean_rates(question: Question) -> dict[str, float]:
     """Cells a second that each flow of the port brings into the network."""
     return PortWithCalls.of(question).rates
+
+
+def busy_catchment(question: Question) -> Catchment:
+    """With its calls, if it has any, held still at a number that they seldom pass."""
+    if applies(question):
+        return PortWithCalls.of(question).lossy.busy()
+    return Catchment.of(question.blueprint, question.place)

@@ -22,7 +22,6 @@ from atmsim.execution.workers import Workers
 from atmsim.network.blueprint import Blueprint, Flow
 from atmsim.planning.goal import Goal
 from atmsim.queueing.search import boundary
-from atmsim.sampling.catchment import Catchment
 from atmsim.sources.twists.base import Untrusted
 from atmsim.units import to_ticks
 
@@ -60,7 +59,9 @@ class Budget:
             ]
             for flow in self.flows
         }
-        self._catchment = functools.cache(self._at)
+        self._catchment = functools.cache(
+            lambda at: with_calls.busy_catchment(Question(network, at))
+        )
         self.waits: dict[Hop, float] = {}
         usual = functools.cache(self._rough_wait)
         for flow in self.flows:
@@ -69,12 +70,6 @@ class Budget:
             for hop, part in zip(hops, parts, strict=True):
                 own = (goal.cdv_of(flow) or 0) * part / sum(parts)
                 self.waits[hop] = min(self.waits.get(hop, math.inf), own)
-
-    def _at(self, place: int) -> Catchment:
-        question = Question(self.network, place)
-        if with_calls.applies(question):
-            return with_calls.PortWithCalls.of(question).lossy.busy()
-        return Catchment.of(self.network, place)
 
     def _rough_share(self, hop: Hop, wait: float) -> float:
         port = self.network.ports[hop[0]]

@@ -14,7 +14,7 @@ from typing import Any
 
 from atmsim.analysis.admitted import admitted
 from atmsim.analysis.boundaries import with_boundaries
-from atmsim.analysis.methods import guess
+from atmsim.analysis.methods import guess, rarity
 from atmsim.analysis.question import Question
 from atmsim.errors import InputError, located
 from atmsim.execution.findings import Findings
@@ -37,7 +37,7 @@ from atmsim.units import CELL_BITS, LinkRate, next_line, parse_rate
 
 EVERY_RATE = "links.*.rate"
 _RATE = Unknown("links.link.rate", "links", "link", "rate")
-_BUNCHED = 3  # times its rough loss alone, at which a port is sized in place
+_BUNCHED = 0.7  # a fall in the exponent of overflow, at which a port is sized in place
 _ENDS = {"origin": "in", "destination": "out", "route": None}
 
 Kind = tuple[str, Connection | Calls]  # a table with its amount and its route taken out
@@ -131,14 +131,21 @@ class Needs:
         )
 
     def _alone(self) -> Iterator[_Need]:
-        for edge, cases in self._mixes().items():
+        offset = 0.0
+        by_size = sorted(
+            self._mixes().items(), key=lambda it: max(m.total() for m, _ in it[1].values())
+        )
+        for edge, cases in by_size:
             heaviest: dict[str, tuple[Mix, int]] = {}
             for case, (mix, _) in sorted(cases.items(), key=lambda item: -item[1][0].total()):
                 if not any(mix <= other for other, _ in heaviest.values()):
                     heaviest[case] = mix, max(most for each, most in cases.values() if each <= mix)
             with located(f"port {'>'.join(edge)}"):
                 searches = {self._search(edge, *each): case for case, each in heaviest.items()}
+                for search in searches:
+                    search.offset = offset
                 search, value = self._hardest(tuple(searches))
+                offset = search.offset_at(value)
             yield _Need(edge, searches[search], search, value, at_answer(search, value))
 
     def _sized(self, case: str, needs: dict[Edge, _Need]) -> Blueprint:
@@ -161,8 +168,11 @@ class Needs:
             need.value = rate
             return with_boundaries(self._sized(need.case, needs), None)
 
-        rough = guess(Question(at(start), place)) if search.holds_loss and search.by else None
-        if not rough or rough < _BUNCHED * search.target * math.exp(search.guess(start)):
+        if not (search.holds_loss and search.by):
+            return
+        alone = with_boundaries(search.plain(start), None)
+        apart, together = rarity(Question(alone, 0)), rarity(Question(at(start), place))
+        if apart is None or (together is not None and together > apart - _BUNCHED):
             return
         goal, tried = Goal(target_clr=search.target, precision=self.goal.precision), {}
 

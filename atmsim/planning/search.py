@@ -57,6 +57,9 @@ class Search:
         self.holds_loss, self.target = bool(targets), min(targets, default=1.0)
         self.by, self.why_simulated = self._method()
         self.trials: dict[float, Trial] = {}
+        self.offset = (
+            0.0  # of the tested excess over the guessed one, if a like search has shown it
+        )
         self.guess = functools.cache(self._guessed)
 
     def _blocking_search(self) -> BlockingSearch | None:
@@ -161,7 +164,12 @@ class Search:
             trials.check_length(self.plain(max(start, whole), build_run), self.places, self.goal)
         elif (
             self.by != "bound"
-            and (rough := boundary(self.guess, start, *self.ends, whole=whole)) is not None
+            and (
+                rough := boundary(
+                    lambda at: self.guess(at) + self.offset, start, *self.ends, whole=whole
+                )
+            )
+            is not None
         ):
             start = rough
         self._tested(start)
@@ -227,6 +235,11 @@ class Search:
                     f"send {show_bit_rate(rate)}. Raise the link's rate, or lessen the traffic.",
                     self.unknown.key,
                 )
+
+    def offset_at(self, value: float) -> float:
+        """For a like search to start from: a little on the safe side, so that one test may do."""
+        found = self._tested(value) - self.guess(value) if self.by and self.holds_loss else 0.0
+        return found + self.goal.precision / 2 if abs(found) < 10 else 0.0
 
     def rough_answer(self) -> float:
         found = boundary(self.rough_excess, self.start, *self.ends, whole=self.unknown.is_whole)

@@ -100,11 +100,13 @@ def estimates(
         np.maximum(value, LEAST_SHOWN),
         np.where(high > 0, np.maximum(high, LEAST_SHOWN), 0),
     )
-    errors = {"yerr" if upright else "xerr": np.maximum([value - low, high - value], 0)[:, seen]}
+    errors: dict[str, Any] = {
+        "yerr" if upright else "xerr": np.maximum([value - low, high - value], 0)[:, seen]
+    }
     style: dict[str, Any] = {"color": colour, "markersize": 4, "capsize": 2, "label": name or None}
     if seen.any() or name:
         across, up = (places[seen], value[seen])[::order]
-        axes.errorbar(across, up, fmt=f"o{line}", **(style | errors))
+        axes.errorbar(across, up, fmt=f"o{line}", **style, **errors)
     if bound.any():
         style = {"color": colour, "fillstyle": "none", "label": once(axes, "upper bound")}
         axes.plot(*(places[bound], value[bound])[::order], "v" if upright else "<", **style)

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 from atmsim.errors import printable
@@ -249,12 +250,21 @@ def _verdict(row: Row, best: Row | None) -> str:
     return "best" if is_best else {True: "yes", False: "no", None: "unsure"}[row["meets"]]
 
 
-def _worst_blocking(row: Row) -> str:
+def _worst_blocking(named: bool, row: Row) -> str:
     if "worst_class" not in row:
         return "-"
     if not row["worst_blocking"]:
         return "none seen" if row["worst_blocking_high"] else "0"
-    return show_share(row["worst_blocking"])
+    return show_share(row["worst_blocking"]) + f" {printable(row['worst_class'])}" * named
+
+
+def _brief_loss(simulated: bool, row: Row) -> str:
+    """The interval has a digit less, so that a sweep fits in 80 columns."""
+    text = rare("clr", "lost", "offered")(row) if simulated else solved_loss(row)
+    if "(" not in text:
+        return text
+    low, high = (show_ratio(row[end], 1) for end in ("clr_low", "clr_high"))
+    return f"{show_ratio(row['clr'])} ({low} to {high})"
 
 
 def _sweep(facts: Row, tables: Tables) -> Layout:
@@ -266,14 +276,12 @@ def _sweep(facts: Row, tables: Tables) -> Layout:
     }
     columns |= {
         "meets": lambda row: _verdict(row, facts.get("best")),
-        "loss ratio (95%)": _LOSS["loss ratio (95%)"] if simulated else solved_loss,
+        "loss ratio (95%)": partial(_brief_loss, simulated),
         "carried": "carried_rate",
-        "worst blocking": _worst_blocking,
+        "worst blocking": partial(
+            _worst_blocking, len({row["name"] for row in tables["calls"]}) > 1
+        ),
     }
-    if len({row["name"] for row in tables["calls"]}) > 1:
-        columns["of"] = lambda row: (
-            printable(row["worst_class"]) if row.get("worst_blocking") else ""
-        )
     if len({row["port"] for row in tables["ports"]}) > 1:
         columns["worst port"] = "port"
     if not tables["calls"]:

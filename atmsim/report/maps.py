@@ -91,7 +91,8 @@ def _draw(
                 FancyArrowPatch(tail, head, connectionstyle="arc3,rad=0.08", **shape, **look)
             )
             if "label" in style:
-                axes.plot([], [], **look | {"linewidth": 2.4}, label=once(axes, style["label"]))
+                look |= {"linewidth": 2.4, "label": once(axes, style["label"])}
+                axes.plot([], [], **look)
         across, up = np.transpose(list(places.values()))
         axes.scatter(across, up, s=22, color="black", zorder=3)
         if len(graph) <= _MOST_LABELS:

@@ -9,14 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 import atmsim
-from atmsim.analysis import sampled
+from atmsim.analysis.methods import guess
 from atmsim.analysis.question import Question, Share, Solution
 from atmsim.analysis.solving import end_to_end, solve_ports
 from atmsim.execution.workers import no_progress
 from atmsim.network.blueprint import Blueprint
 from atmsim.network.simulation import simulate
+from atmsim.planning.unknowns import offered_loads
 from atmsim.queueing.search import boundary
 from atmsim.scenario.build import build_network
+from calibration.calls import CALL_KINDS
 from calibration.scenarios import between, scenario_of
 
 COARSEST = 0.12  # a truth with a larger standard error is not used
@@ -59,10 +61,12 @@ def tuned(scenario: atmsim.Scenario, loss: float) -> tuple[Blueprint, int]:
         return build_network(scenario.with_changes({"links.l.rate": f"{rate} cell/s"}))
 
     place = [port.name for port in at(1e4).ports].index("b>c")
-    mean = sum(flow.mean_rate for flow in at(1e4).flows_by_port()[place])
+    mean = offered_loads(at(1e4))["b>c"]
+    if scenario.admission.policy != "none":  # it holds the loss whatever the rate
+        return at(mean * (1.25 - math.log10(loss / 1e-3) / 3)), place
 
     def excess(rate: float) -> float:
-        return math.log((sampled.guess(Question(at(rate), place)) or 0) / loss + 1e-300)
+        return math.log((guess(Question(at(rate), place)) or 0) / loss + 1e-300)
 
     return at(boundary(excess, 1.3 * mean, 1e4 * mean, 1.02 * mean, whole=False) or mean), place
 
@@ -77,6 +81,9 @@ def plain_run(network: Blueprint, place: int, wait: float, cells: float) -> dict
         if isinstance(flow.source, atmsim.Replay):
             seconds = flow.source.loaded.span * max(round(seconds / flow.source.loaded.span), 1)
     warmup = max(seconds / 4, 20 * any(flow.entry.acts for flow in network.flows))
+    if network.calls:
+        warmup = 6 * max(calls.holding.max() for calls in network.calls)
+        seconds = max(seconds, 5 * warmup)
     run = replace(network, duration=seconds, warmup=warmup, seed=network.seed + 10**6)
     names = [f"port {p.name}" for p in network.ports] + [f.name for f in network.flows] + ["late"]
     rows = []
@@ -131,7 +138,7 @@ def shares(network: Blueprint, place: int, wait: float, by: str) -> dict[str, Sh
 
 def checks_of(seed: int, cells: float, rarest: float = 5e-5) -> Iterator[Check]:
     """A loss that is too rare for so many cells of a plain run is made commoner until it is not."""
-    kind, scenario = scenario_of(seed)
+    kind, scenario = scenario_of(seed, CALL_KINDS if seed >= 20_000 else None)
     random = np.random.default_rng([seed, 1])
     loss = between(random, 1e-14, 1e-6) if kind == "exact" else between(random, rarest, 30 * rarest)
     for _ in range(4):

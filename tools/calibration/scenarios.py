@@ -327,7 +327,7 @@ MORE_KINDS: dict[str, Callable[[Random], Tables]] = {  # for seeds from 10,000 o
 }
 
 
-def scenario_of(seed: int) -> tuple[str, atmsim.Scenario]:
-    kinds = KINDS if seed < 10_000 else MORE_KINDS
+def scenario_of(seed: int, kinds: dict[str, Any] | None = None) -> tuple[str, atmsim.Scenario]:
+    kinds = kinds or (KINDS if seed < 10_000 else MORE_KINDS)
     kind = list(kinds)[seed % len(kinds)]
     return kind, atmsim.Scenario(run={"seed": seed}, **kinds[kind](np.random.default_rng(seed)))
