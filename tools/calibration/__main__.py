@@ -7,6 +7,7 @@ from functools import partial
 from statistics import median
 
 from atmsim.execution.workers import Workers, no_progress
+from calibration import regions
 from calibration.checks import Check, checks_of
 
 
@@ -42,7 +43,11 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=108)
     parser.add_argument("--cells", type=float, default=3e8, help="the most in one plain run")
     parser.add_argument("--workers", type=int)
+    parser.add_argument("--regions", action="store_true", help="check the policy sampled instead")
     options = parser.parse_args()
+    if options.regions:
+        with Workers(options.workers) as workers:
+            return regions.report(options.cells, workers)
     seeds = options.seeds or range(options.first, options.first + options.count)
     tasks, checks = [partial(task, seed, options.cells) for seed in seeds], []
     with Workers(options.workers) as workers:
@@ -64,7 +69,7 @@ def main() -> None:
     missed = [check for check in sampled if not check.covered]
     for title, some in ("Not covered", missed), ("Low by half", low), ("Bound too low", broken):
         print(f"\n{title}: {len(some)}", *map(line, some), sep="\n")
-    sys.exit(bool(low or broken or len(missed) > 0.1 * len(sampled)))
+    return sys.exit(bool(low or broken or len(missed) > 0.1 * len(sampled)))
 
 
 main()

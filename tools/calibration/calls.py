@@ -12,14 +12,14 @@ def _calls(random: Random, classes: int, policy: str, **admission: float) -> Tab
     sources, calls = {}, {}
     for number in range(classes):
         make = on_off if random.random() < 0.6 else markov
-        sources[f"s{number}"] = source = make(
-            random, between(random, 2, 15), between(random, 0.1, 0.5)
-        )
+        burst, activity = between(random, 2, 15), between(random, 0.1, 0.5)
+        sources[f"s{number}"] = source = make(random, burst, activity)
         peak, mean = 1.01 * max(source.envelope.rates), source.mean_rate
+        rates = {"pcr": peak, "scr": min(1.4 * mean, peak)}
         calls[f"c{number}"] = {
             "source": f"s{number}", "from": "b", "to": "c", "holding": _HOLDING,
             "arrivals": between(random, 3, 40) / _HOLDING,
-            "contract": {"category": "nrt-vbr", "pcr": peak, "scr": min(1.4 * mean, peak), "mbs": 200},
+            "contract": {"category": "nrt-vbr", **rates, "mbs": 200},
         }  # fmt: skip
     link = {"from": "b", "to": "c", "rate": "T1", "buffer": whole(random, 10, 80)}
     settings = {"policy": policy, **admission}
