@@ -14,6 +14,7 @@ from atmsim.sampling.sampler import BUDGET, Goal, Sampler
 from atmsim.sampling.tally import Estimate
 from atmsim.sampling.ways import Event, direct_ways, least_exponent
 from atmsim.sources.twists.base import Untrusted
+from atmsim.units import PICOSECONDS
 
 _FEWEST_STRETCHES = 10
 _MOST_OWN_STUDIES = 12  # connections at one port that get samples of their own
@@ -111,7 +112,9 @@ class QueueStudy:
         log.samplers.append(sampler)
         low, high = found.interval
         if event.focus is None:
-            log.warnings.update(dict.fromkeys(self._few_stretches(sampler)))
+            log.warnings.update(
+                dict.fromkeys([*self._few_stretches(sampler), *self._short_calls(sampler)])
+            )
             if found.half_width > precision and high > least * rate and low < most * rate:
                 log.warnings[
                     f"Sampling at {question.port.name} reached its limit of work at "
@@ -155,6 +158,16 @@ class QueueStudy:
             if own := self._sample(event._replace(focus=number), 0.0, budget):
                 shares[number] = self._share(*own, self.groups[number].mean_rate)
         return shares
+
+    def _short_calls(self, sampler: Sampler) -> Iterator[str]:
+        """Held still, a busy state lasts for as long as the queue takes to fill."""
+        filling = max(each.level.history for each in sampler.tallies[:-1]) / PICOSECONDS
+        shortest = min(group.flow.lifetime for group in self.groups)
+        if self.catchment.states and filling > shortest / 10:
+            yield (
+                f"Calls at {self.question.port.name} come and go about as fast as its queue fills. "
+                "The solver holds them still, which errs high; `atmsim run` does not."
+            )
 
     def _few_stretches(self, sampler: Sampler) -> Iterator[str]:
         for name, stretches in sampler.fewest_stretches().items():

@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from atmsim.analysis.admitted import admitted
 from atmsim.analysis.blocking import solve_calls
-from atmsim.analysis.boundaries import with_boundaries
 from atmsim.analysis.question import TOO_SHORT
 from atmsim.errors import InputError
 from atmsim.execution.findings import Findings, Rows
@@ -107,13 +105,14 @@ def _rows(search: Search, tried: dict[float, Trial]) -> Rows:
 
 
 def blocking_curve(search: Search, answer: float) -> Rows:
-    """Each class's blocking by formula, round the answer."""
+    """Each class's blocking by formula, round the answer; if that is how it was found."""
     rows: Rows = []
+    if not search.blocking or search.blocking.excess(answer) != search.blocking.guess(answer):
+        return rows
     for value in dict.fromkeys((answer * np.geomspace(0.75, 1.33, 11)).tolist()):
-        network = with_boundaries(search.plain(value), None)
-        if not admitted(network).why_no_formula:
+        value = max(int(value), 1) if search.unknown.is_whole else value
+        if not (network := search.plain(value)).lacks_boundaries:
             calls = solve_calls(network).tables["calls"]
-            value = int(value) if search.unknown.is_whole else value
             rows += [
                 {"value": value, "name": it["name"], "blocking": it["blocking"]} for it in calls
             ]

@@ -19,7 +19,7 @@ from atmsim.report.canvas import COLOURS, chart, once, plain
 from atmsim.units import LINES
 
 _MOST_LABELS, _WIDTH = 80, 10.0  # inches
-_DECADES = 9  # of loss below the worst that get a colour of their own
+_LOSSES = 1e-14, 1e-3  # from blue to red, on every map alike
 _GREY = "#8a8a8a"
 Style = dict[str, Any]  # of an arrow; its label goes to the legend
 
@@ -35,13 +35,10 @@ def load_map(figures: dict[str, Figure], graph: nx.DiGraph, rows: Rows, column: 
 
 
 def loss_map(figures: dict[str, Figure], graph: nx.DiGraph, rows: Rows, title: str) -> None:
-    losses = [row["clr"] for row in rows if row["clr"] > 0] or [1e-9]
-    top = math.ceil(math.log10(max(losses)))
-    least = 10.0 ** max(math.floor(math.log10(min(losses)) - 0.01), top - _DECADES)
     palette = colors.LinearSegmentedColormap.from_list("", ["#56b4e9", "#e69f00", "#c00000"])
-    scale, styles = ScalarMappable(colors.LogNorm(least, 10.0**top), palette), {}
+    scale, styles = ScalarMappable(colors.LogNorm(*_LOSSES), palette), {}
     for row in rows:
-        style: Style = {"color": scale.to_rgba(np.array(max(row["clr"], least)))}
+        style: Style = {"color": scale.to_rgba(np.array(max(row["clr"], _LOSSES[0])))}
         if row.get("lost") == 0 or math.isnan(row["clr"]):
             style = {
                 "color": _GREY,

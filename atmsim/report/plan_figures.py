@@ -60,7 +60,7 @@ def plan_figures(graph: nx.DiGraph, facts: Facts, tables: Tables) -> dict[str, F
             axes.axvline(facts["value"] * factor, color="grey", label="answer")
     if facts["target_clr"]:
         rows = [row for row in tried if row["clr"] > facts["target_clr"] * 1e-8]
-        if rows or not figures:
+        if len(rows) > 1 or not facts["target_blocking"]:
             _add_loss(figures, facts, tables, rows, across, factor)
     if len(tables.get("calls", [])) > 1:
         add_blocking(figures, tables["calls"], facts["target_blocking"])

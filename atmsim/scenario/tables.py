@@ -96,7 +96,8 @@ class Connection(Traffic):
     count: Whole = 1
 
 
-class CallKeys(Traffic):
+class Calls(Traffic):
+    arrivals: Any  # a source's name, or a rate
     holding: PositiveTime | None = None
     holding_law: LawOrName | None = None
     fallback: Contract | None = None
@@ -113,13 +114,10 @@ class CallKeys(Traffic):
         return super().categories() | ({self.fallback.category} if self.fallback else set())
 
 
-class Calls(CallKeys):
-    arrivals: Any  # a source's name, or a rate
-
-
-class Demands(CallKeys):
+class Demands(Calls):
     """A table of traffic between nodes, and the keys that all its entries share."""
 
+    arrivals: Any = None
     file: Path
     sheet: Name | None = None
     scale: Annotated[Number, Field(gt=0, le=1e6)] = 1.0
@@ -128,9 +126,9 @@ class Demands(CallKeys):
     @model_validator(mode="after")
     def _check_keys(self) -> Self:
         given = self.given()
-        for key in {"from", "to", "route"} & given.keys():
+        for key in sorted({"from", "to", "route", "arrivals"} & given.keys()):
             raise InputError("comes from the file, for each demand. Remove it here.", key)
-        for key in sorted(CallKeys.model_fields.keys() - Traffic.model_fields.keys()):
+        for key in sorted(Calls.model_fields.keys() - Traffic.model_fields.keys()):
             if key in given and not self.holding:
                 raise InputError('is for calls, which need a holding, such as "3 min".', key)
         if not (self.source or self.holding):
