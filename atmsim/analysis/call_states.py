@@ -27,6 +27,7 @@ class States(NamedTuple):
     notes: tuple[str, ...] = ()
     drawn: bool = False  # whether they are a sample, in BATCHES parts that are nearly independent
     from_above: bool = False  # whether they only lie above the true ones
+    peakedness: float = 1.0  # the highest of any class, if they come from a formula
 
     @property
     def means(self) -> Array:
@@ -55,6 +56,11 @@ def if_none_refused(blueprint: Blueprint, place: int) -> States:
 
 
 def _by_formula(model: Admitted, place: int) -> States:
+    peakedness = max(each.peakedness for each in model.offered)
+    return _product_form(model, place)._replace(peakedness=peakedness)
+
+
+def _product_form(model: Admitted, place: int) -> States:
     flows = np.zeros((len(model.calls), len(model.blueprint.flows)))
     for row, each in zip(flows, model.calls, strict=True):
         if (flow := each.offers[0][1]) is not None:

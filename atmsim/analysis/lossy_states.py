@@ -31,6 +31,9 @@ _STEEPEST = 12.0  # the most that the exponent is taken to fall from one rung to
 _COMMON = 1e-3  # states that lose more than this share need other tilts than the rest
 _MINOR = 1e-4  # of the rough loss: such states are not sampled apart
 _DRAWN, _FEWEST_SEEN = 3_000, 15
+# Against plain runs, holding the calls still erred by about a tenth. Pascal counts for bursty
+# attempts erred low, by up to the square root of their peakedness.
+_HELD_STILL, _BURSTY = 0.1, 0.6
 _NO_LOSS, _HARDLY_ANY = -300.0, 1e-6
 
 
@@ -155,13 +158,14 @@ class LossyStates:
         return [self._case(event, np.flatnonzero(band), rough, error) for band in bands]
 
     def _error(self, lost: Array) -> float:
-        """The half-width, on a logarithmic scale, that a mere sample of states leaves."""
+        """The half-width, on a logarithmic scale, that comes from the model of the calls."""
+        assumed = _HELD_STILL + _BURSTY * math.log(self.states.peakedness)
         if not self.states.drawn:
-            return 0.0
+            return assumed
         parts = np.array([part.sum() for part in np.array_split(lost / lost.sum(), BATCHES)])
         if parts.max() > 0.6 or ((lost / lost.sum()) ** 2).sum() > 1 / _FEWEST_SEEN:
             raise RarelySeen("the loss comes from numbers of calls that were seen too seldom")
-        return float(stdtrit(BATCHES - 1, 0.975) * parts.std(ddof=1) * math.sqrt(BATCHES))
+        return math.hypot(assumed, stdtrit(BATCHES - 1, 0.975) * parts.std(ddof=1) * BATCHES**0.5)
 
     def _case(self, event: Event, band: Array, rough: Array, error: float) -> Catchment:
         band = band[rough[band].argsort()]

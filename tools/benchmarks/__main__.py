@@ -12,6 +12,7 @@ PARTS = {
     "footprint": footprint.report,
     "studies": studies.report,
     "rare": rare.report,
+    "sizing": rare.sizing,
     "scaling": scaling.report,
     "accuracy": fitting.accuracy,
     "copies": fitting.copies,
