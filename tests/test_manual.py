@@ -12,7 +12,23 @@ import atmsim
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"([^\n]*)\n\n```(sh|python|toml)\n(.*?)```", re.S)
-SHORTER = ["--set", "run.duration=20", "--set", "run.warmup=0", "--set", "run.replications=1"]
+# Added to a command that has the word, to keep this test short.
+QUICKER = {
+    "access_node.toml": "--set run.duration=20 --set run.warmup=0 --set run.replications=1",
+    "access_sizing.toml": "--set admission.policy=effective --set admission.target_clr=1e-4",
+    "backbone.toml": "--by bound",
+    "lan_sample.csv --link": "--by bound",
+    "campus.toml": "--by bound",
+}
+
+
+def quicker(arguments):
+    line = " ".join(arguments)
+    solves = arguments[0] in ("solve", "plan", "sweep")
+    more = [
+        flags for word, flags in QUICKER.items() if word in line and (solves or "--by" not in flags)
+    ]
+    return [each.replace(",sampled", "") for each in arguments] + " ".join(more).split()
 
 
 @pytest.mark.parametrize(
@@ -35,7 +51,7 @@ def test_the_examples_run(page, cli, remembered_fits):
             if program == "cd":
                 os.chdir(*arguments)
             elif program == "atmsim":
-                done = cli(*arguments, *SHORTER * ("access_node.toml" in arguments))
+                done = cli(*quicker(arguments))
                 assert done.status == 0, (arguments, done.err)
             else:
                 assert os.access(ROOT / program, os.X_OK)

@@ -3,6 +3,7 @@
 The rough loss gives the edge's shape. The real loss is measured at a few points of it: each kind of
 call alone, some mixes, and the mix that the offered calls make likeliest. Between those points, the
 rough loss is corrected by a weighted mean of their ratios, plus a margin for how much they differ.
+Where that margin costs most calls, further points are measured.
 """
 
 import functools
@@ -22,11 +23,12 @@ from atmsim.queueing.guided import guided_boundary
 from atmsim.queueing.search import boundary
 
 _STEPS = {1: 1, 2: 16, 3: 8, 4: 4, 5: 3}  # of the lattice of directions, by the number of kinds
-_PRECISION, _ALONE_PRECISION = 0.5, 0.12
+_FINEST, _COARSEST = 0.12, 0.5  # precisions
 _FEW_CALLS = 40  # up to so many, a kind alone is measured on both sides of its edge
 _UNMEASURED = 1.0  # the log of the ratio that is assumed where none is known
 _DRIFT = 0.04  # the ratio grows by this power of the loss
 _FAR_BELOW = -8  # the log of a rough loss over its target that no ratio would make up
+_MOST_REFINED, _WASTED, _WORK = 14, 0.008, 1.2e9  # points; a share of the calls; cell-hops
 _SHUT = 1e9  # the fill in a direction in which nothing fits
 
 
@@ -47,15 +49,16 @@ class Survey:
             mix.choose_guess(self.units / len(self.axes))
         self._measured = functools.cache(self._measure)
 
-    def _correction(self, counts: Array, limit: int) -> float:
+    def _ratio(self, counts: Array, limit: int) -> tuple[float, float]:
+        """The log of the real loss over the rough one, and a margin for its error."""
         if not (known := self.ratios[limit]):
-            return _UNMEASURED * bool(self.workers)
+            return 0.0, _UNMEASURED * bool(self.workers)
         here, ratios = self._direction(counts), np.array([ratio for _, ratio in known])
         distances = np.array([np.abs(self._direction(at) - here).sum() / 2 for at, _ in known])
         weights = 1 / (distances + 0.01) ** 3
         mean = np.average(ratios, weights=weights)
         spread = math.sqrt(np.average((ratios - mean) ** 2, weights=weights))
-        return float(mean + spread + distances.min())
+        return float(mean), float(spread + distances.min())
 
     def _direction(self, counts: Array) -> Array:
         return (shares := counts / self.units) / (shares.sum() or 1)
@@ -64,7 +67,7 @@ class Survey:
         return [n for n in range(len(self.mix.held)) if n >= len(direction) or direction[n]]
 
     def _excess(self, counts: Array, limits: list[int]) -> float:
-        return max(self.mix.rough(counts, n) + self._correction(counts, n) for n in limits)
+        return max(self.mix.rough(counts, n) + sum(self._ratio(counts, n)) for n in limits)
 
     def _reach(
         self, direction: Array, limits: list[int] | None = None, start: float = 0.8
@@ -76,12 +79,23 @@ class Survey:
         start = min(max(start, least), most)
         return boundary(excess, start, least, most, whole=False, first_step=0.03) or 0.0
 
+    def _precision(self, counts: Array) -> float:
+        """About what 0.8% more calls would add to the loss."""
+        if len(self.axes) == 1 or not counts.any():
+            return _FINEST
+        return min(max(0.008 * self._growth(counts), _FINEST), _COARSEST)
+
+    def _growth(self, counts: Array) -> float:
+        """The power of the number of calls with which the loss grows."""
+        limits = self._limits_at(counts)
+        here, beyond = (max(self.mix.rough(by * counts, n) for n in limits) for by in (1, 1.04))
+        return max((beyond - here) / 0.04, 1)
+
     def _measure(self, *counts: int) -> float:
         """The log of the worst loss over its target."""
         assert self.workers
         state = np.array(counts, float)
-        precision = _PRECISION if len(counts) > 1 else _ALONE_PRECISION
-        found, warnings = self.mix.measure(state, precision, self.workers)
+        found, warnings = self.mix.measure(state, self._precision(state), self.workers)
         self.tick()
         excesses = [-100.0]
         for limit in self._limits_at(state):
@@ -107,7 +121,7 @@ class Survey:
             lambda count: self._measured(*(int(count) * axis).astype(int).tolist()),
             functools.cache(lambda count: max(self.mix.rough(count * axis, n) for n in limits)),
             max(int(start), 1), 0 if whole else 1, max(int(most), 1), whole=whole,
-            noise=_ALONE_PRECISION if whole else 2 * _PRECISION,
+            noise=1.5 * self._precision(start * axis),
         )  # fmt: skip
         return int(found or 0)
 
@@ -118,14 +132,41 @@ class Survey:
         heavy = [(1 + 6 * axis) / 8 for axis in self.axes if len(self.axes) == 2]
         return [*pairs, *heavy, self._direction(likeliest(self.mix) / self.mix.rates)]
 
+    def _measure_towards(self, direction: Array) -> None:
+        for _ in range(3):
+            counts = direction * self.units * self._reach(direction + 1e-9)
+            if abs(self._measured(*np.maximum(counts, 1).astype(int).tolist())) < 2:
+                return
+
+    def _refine(self, affordable: Callable[[], bool]) -> None:
+        """Measure where the margin turns most calls away, until that is few everywhere."""
+        if not affordable():
+            return
+        states = {}
+        for parts in directions(len(self.axes), self.steps):
+            direction = np.array(parts) / self.steps
+            counts = direction * self.units * self._reach(direction)
+            limit = max(self._limits_at(direction), key=lambda n: self._excess(counts, [n]))
+            if max(parts) < self.steps and counts.any():
+                states[parts] = counts, limit, self._growth(counts)
+        for _ in range(_MOST_REFINED):
+            wasted = {
+                at: self._ratio(n, limit)[1] / growth for at, (n, limit, growth) in states.items()
+            }
+            if max(wasted.values(), default=0) < _WASTED or not affordable():
+                return
+            del states[parts := max(wasted, key=wasted.__getitem__)]
+            self._measure_towards(np.array(parts) / self.steps)
+
     def edge(self) -> dict[str, Any]:
         """As plain data."""
-        alone = [self._most_alone(kind) for kind in range(len(self.axes))] if self.workers else []
-        for direction in self._mixes() if self.workers else ():
-            for _ in range(3):
-                counts = direction * self.units * self._reach(direction + 1e-9)
-                if abs(self._measured(*np.maximum(counts, 1).astype(int).tolist())) < 2:
-                    break
+        alone = []
+        if workers := self.workers:
+            most = workers.work + _WORK
+            alone = [self._most_alone(kind) for kind in range(len(self.axes))]
+            for direction in self._mixes():
+                self._measure_towards(direction)
+            self._refine(lambda: len(self.axes) > 1 and workers.work < most)
         fills = []
         for limit in range(len(self.mix.held)):
             own, reach = [], 1.0

@@ -90,6 +90,7 @@ class Cluster(Workers):
 
     def completed(self, tasks: Sequence[Task], work: float, progress: Progress) -> Completed:
         """Dask itself runs a task again if its worker dies."""
+        self.work += work
         waiting, places = iter(enumerate(tasks)), {}
         ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
 

@@ -47,7 +47,7 @@ class Workers:
             raise InputError("must be from 1 to 1024.", "workers")
         self._count = count
         self._pool: Any = None
-        self._pool_size, self._work = 0, 0.0
+        self._pool_size, self.work = 0, 0.0
 
     def __enter__(self) -> Self:
         return self
@@ -59,8 +59,8 @@ class Workers:
 
     def completed(self, tasks: Sequence[Task], work: float, progress: Progress) -> Completed:
         """Each task's place and its result or exception, as it ends. `work` is in cell-hops."""
-        self._work += work  # a search that has been long so far is likely to go on
-        if self._count is None and len(tasks) > 1 and self._work >= _WORTH_A_WORKER:
+        self.work += work  # a search that has been long so far is likely to go on
+        if self._count is None and len(tasks) > 1 and self.work >= _WORTH_A_WORKER:
             import loky
 
             self._count = loky.cpu_count()

@@ -38,6 +38,7 @@ from atmsim.units import CELL_BITS, LinkRate, next_line, parse_rate
 EVERY_RATE = "links.*.rate"
 _RATE = Unknown("links.link.rate", "links", "link", "rate")
 _BUNCHED = 0.7  # a fall in the exponent of overflow, at which a port is sized in place
+_NOT_RARE = 3  # an exponent that is too low to tell by
 _ENDS = {"origin": "in", "destination": "out", "route": None}
 
 Kind = tuple[str, Connection | Calls]  # a table with its amount and its route taken out
@@ -168,11 +169,12 @@ class Needs:
             need.value = rate
             return with_boundaries(self._sized(need.case, needs), None)
 
-        if not (search.holds_loss and search.by):
+        fed = any(flow.before(place) for flow in self.networks[need.case].flows_by_port()[place])
+        if not (fed and search.holds_loss and search.by):
             return
         alone = with_boundaries(search.plain(start), None)
         apart, together = rarity(Question(alone, 0)), rarity(Question(at(start), place))
-        if apart is None or (together is not None and together > apart - _BUNCHED):
+        if apart and together and apart > _NOT_RARE and together >= apart - _BUNCHED:
             return
         goal, tried = Goal(target_clr=search.target, precision=self.goal.precision), {}
 

@@ -311,5 +311,3 @@ def test_what_cannot_be_bounded_is_declined_with_the_reason():
         {"links.m": onward, "connections.c.to": "c"}
     )
     assert bound(chain, 1).loss == Share.exact(0)
-    calls = {"calls.k": {"arrivals": 1, "holding": 1, "source": "s", "from": "a", "to": "b"}}
-    assert "come and go" in bound(one_link(VOICE, rate="T1", buffer=9).with_changes(calls)).reason

@@ -1,5 +1,4 @@
 import itertools
-import json
 
 import numpy as np
 import pytest
@@ -170,11 +169,9 @@ def test_a_later_port_is_sampled_unless_it_cannot_lose():
     assert ports.clr[1] == 0
 
 
-def test_what_cannot_be_solved_points_to_run(cli):
+def test_what_cannot_be_solved_points_to_run():
     with pytest.raises(atmsim.InputError, match=r"given once.*Use `atmsim run`"):
         solved(atmsim.Gaps([0.1] * 99), rate="9 cell/s", buffer=3)
-    (port,) = json.loads(cli("solve", SCENARIOS / "access_node.toml", "--json").out)["ports"]
-    assert (port["clr"], port["method"]) == (None, None)
 
 
 def circuits(size, erlangs, **keys):

@@ -62,6 +62,7 @@ def python_names():
         tables.Topology,
         tables.Connection,
         tables.Calls,
+        tables.Demands,
         tables.Contract,
         admission,
         FitOptions,
@@ -80,11 +81,14 @@ def columns():
         HERE.parents[1] / "scenarios/trunk_group.toml",
     )
     queue = simple.with_name("single_queue.toml")
+    backbone = simple.with_name("backbone.toml")
     trace = HERE / "format1/packets.csv"
     for results in [
         atmsim.run(scenario),
         atmsim.solve(queue),
         atmsim.solve(simple),
+        atmsim.plan(simple, "links.trunks.rate", target_blocking=0.01),
+        atmsim.plan(backbone, "links.*.rate", 1e-3, by="bound", failures="links"),
         atmsim.plan(queue, "links.line.buffer", 1e-3),
         atmsim.plan(trace, target_clr=1e-3, link="T1", buffer=100),
         atmsim.sweep(scenario, {"run.seed": [1]}),
@@ -119,7 +123,12 @@ def fingerprint(path, changes=None):
 
 
 def short_fingerprint(path):
-    return fingerprint(path, SHORT | ({"run.duration": "3 d"} if "trunk" in path.name else {}))
+    own = {
+        "trunk_group": {"run.duration": "3 d"},
+        "blocking_target": {"run.duration": "3 d"},
+        "access_sizing": {"run.duration": 300, "admission.policy": "effective"},
+    }
+    return fingerprint(path, SHORT | own.get(path.stem, {}))
 
 
 if __name__ == "__main__":

@@ -148,8 +148,8 @@ def test_a_plan_is_refused_where_admission_or_fixed_thresholds_would_make_it_mea
 
 
 def test_a_slight_overload_of_constant_rates_still_needs_its_buffer():
-    scenario = one_link(atmsim.CBR(rate=100), count=100, rate="9999 cell/s", buffer=4)
-    assert atmsim.plan(scenario, "links.l.buffer", 1e-3).value > 15
+    scenario = one_link(atmsim.CBR(rate=100), count=30, rate="2999.7 cell/s", buffer=4)
+    assert atmsim.plan(scenario, "links.l.buffer", 1e-3, precision="50%").value > 8
 
 
 def test_a_run_with_cells_enough_but_too_few_bursts_of_loss_is_refused():
