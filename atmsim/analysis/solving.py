@@ -102,6 +102,10 @@ def solve_network(
     findings = solve_calls(blueprint)
     carried = _as_carried(blueprint, findings.tables["calls"])
     losses = {flow.name: end_to_end(flow, solutions) for flow in blueprint.flows}
+    for each, row in zip(blueprint.calls, findings.tables["calls"], strict=True):
+        own = [carried.flows[flow] for _, flow in each.offers if flow is not None]
+        if own and row["method"]:
+            row["carried_rate"] = sum(_delivered(flow, losses[flow.name]) for flow in own)
     tables: dict[str, Rows] = {
         "ports": [],
         "connections": [
@@ -142,6 +146,12 @@ def _as_carried(blueprint: Blueprint, calls: Rows) -> Blueprint:
             counts[flow] = float(run.counts[:, flow].mean()) if run else row["mean_active"]
             counts[flow] = max(counts[flow], 1e-12)  # so that a class that is shut out has a row
     return blueprint.holding_still(counts)
+
+
+def _delivered(flow: Flow, loss: Share | None) -> float:
+    """Cells a second. Of a bound on the loss, only its lower end is taken off."""
+    lost = 0.0 if loss is None else loss.low if loss.method == "bound" else loss.value
+    return sampled.entering_rate(flow) * (1 - lost)
 
 
 def _class_rows(flows: Sequence[Flow], losses: Mapping[str, Share | None]) -> Rows:

@@ -98,6 +98,10 @@ def sweep(
     check_out(out, SWEEP_TABLES, scenario, force)
     options: dict[str, Any] = {"target_blocking": target_blocking, "precision": precision}
     goal = Goal(target_clr=target_clr, by=by or "simulation", **options)
+    if target_blocking and not scenario.all_calls:
+        raise InputError(
+            "is for calls, and the scenario has none. Leave it out.", "target_blocking"
+        )
     grid = {}
     for key, values in vary.items():
         if isinstance(values, str) or not isinstance(values, Iterable):
@@ -114,7 +118,7 @@ def sweep(
             progress=progress,
             check=lambda point: check_out(out, SWEEP_TABLES, point, force),
         )
-    judge(found, goal, scenario.admission.given().get("target_clr"))
+    judge(found, goal, scenario)
     return deliver("sweep", found, scenario, out, partial(_draw, found), force=force)
 
 

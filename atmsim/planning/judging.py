@@ -1,12 +1,14 @@
 """Which points of a sweep meet the targets, and which of those is best."""
 
 import math
+from collections import defaultdict
 from contextlib import suppress
 from typing import Any
 
 from atmsim.errors import InputError
 from atmsim.execution.findings import Findings
 from atmsim.planning.goal import Goal
+from atmsim.scenario.scenario import Scenario
 from atmsim.units import parse_rate
 
 Row = dict[str, Any]
@@ -14,18 +16,22 @@ _TO_SHOW = 100  # cells that a run without a loss would have lost at the target,
 _COSTS, _GAINS = ("rate", "buffer"), ("count", "arrivals", "scale")
 
 
-def judge(found: Findings, goal: Goal, usual_clr: float | None) -> None:
+def judge(found: Findings, goal: Goal, scenario: Scenario) -> None:
     """Add `meets` to each point: True, False, or None where its figures cannot tell."""
     points, varied = found.tables["points"], found.facts["varied"]
-    clr = goal.target_clr or usual_clr
+    clr = goal.target_clr or scenario.admission.given().get("target_clr")
     found.facts |= {"target_clr": clr, "target_blocking": goal.target_blocking, "best": None}
-    if goal.target_blocking and not found.tables["calls"]:
-        raise InputError(
-            "is for calls, and the scenario has none. Leave it out.", "target_blocking"
-        )
+    traffic = scenario.all_connections | scenario.all_calls
+    own_verdicts = defaultdict(list)
+    for row in found.tables["connections"]:
+        if (table := traffic.get(row["name"])) and table.target_clr:
+            own_verdicts[repr([row[key] for key in varied])].append(
+                _loss_meets(row, table.target_clr)
+            )
     for row in points:
         own = goal.target_clr or row.get("admission.target_clr") or clr
         verdicts = [_loss_meets(row, own)] if own and "clr" in row else []
+        verdicts += own_verdicts[repr([row[key] for key in varied])]
         if goal.target_blocking:
             verdicts.append(_within(row, "worst_blocking", goal.target_blocking))
         if verdicts or (row["error"] and clr):

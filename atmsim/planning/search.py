@@ -236,6 +236,10 @@ class Search:
                     self.unknown.key,
                 )
 
+    def no_bolder_than(self, value: float) -> None:
+        self.start = self.ends[1] = value
+        self._blocking_ends = tuple(self.ends)
+
     def offset_at(self, value: float) -> float:
         """For a like search to start from: a little on the safe side, so that one test may do."""
         found = self._tested(value) - self.guess(value) if self.by and self.holds_loss else 0.0
@@ -265,7 +269,6 @@ def hardest(searches: Sequence[Search]) -> tuple[Search, float]:
         if other.rough_excess(value) < min(search.rough_excess(value), 0) - _FAR_BELOW:
             break
         if not other.meets(value):
-            other.ends[1] = value
-            other.start = value
+            other.no_bolder_than(value)
             search, value = other, other.confirmed_answer()
     return search, value

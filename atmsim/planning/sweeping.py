@@ -201,19 +201,13 @@ def _worst_class(calls: Rows) -> dict[str, Any]:
     return {"worst_class": row["name"], **ends}
 
 
-def _worst_connection(tables: Mapping[str, Rows]) -> dict[str, Any]:
-    known = [row for row in tables.get("connections", []) if row["clr"] > 0]
-    row = max(known, key=lambda row: row["clr"], default=None)
-    return {"worst_connection": row["name"], "worst_connection_clr": row["clr"]} if row else {}
-
-
 def _gathered(points: list[_Point]) -> Findings:
     tables: dict[str, Rows] = {name: [] for name in SWEEP_TABLES}
     cautioned = defaultdict[str, dict[str, list[str]]](dict)
     for point in points:
         found = point.found or Findings(warnings=[f"This failed: {point.error}"])
         said = {"cautions": " ".join(found.warnings) * (not point.error), "error": point.error}
-        worst = _worst_class(found.tables.get("calls", [])) | _worst_connection(found.tables)
+        worst = _worst_class(found.tables.get("calls", []))
         tables["points"].append(point.columns | found.facts | worst | said)
         for name, rows in found.tables.items():
             tables[name] += [point.columns | row for row in rows]

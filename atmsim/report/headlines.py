@@ -87,7 +87,7 @@ def _targets(facts: Row) -> str:
     for key, what in ("max_wait_s", "waits"), ("max_cdv_s", "delay variation"):
         if facts.get(key):
             parts.append(f"{what} within {show_time(facts[key])}")
-    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]])) or "their own targets"
 
 
 def _on_one_link(facts: Row) -> str:

@@ -150,3 +150,12 @@ def test_a_run_that_saw_no_loss_is_no_pass():
     assert list(found.points.meets) == [None, None, False]
     assert found.best is None
     assert len(found.warnings) == len({text.partition(": ")[2] for text in found.warnings}) < 5
+
+
+def test_a_sweep_honours_a_connections_own_target():
+    """82 voice sources lose 8.0e-7, and 83 lose 1.3e-6."""
+    scenario = one_link(VOICE, rate="1.5 Mbit/s", buffer=100, connection={"target_clr": 1e-6})
+    found = atmsim.sweep(
+        scenario, {"connections.c.count": [81, 82, 83]}, by="solver", target_clr=0.1
+    )
+    assert found.best == {"connections.c.count": 82}
