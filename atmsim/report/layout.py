@@ -57,8 +57,7 @@ _RUN: dict[str, Columns] = {
     "calls": {
         "calls": "name",
         **_BLOCKING,
-        "fell back": "fallbacks",
-        "erlangs": "offered_erlangs",
+        "fell back": lambda row: f"{row['fallbacks']:,}" if row["fallbacks"] else "",
         **_CARRIED,
     },
     "call_ports": {"calls at": "port", **_BLOCKING, **_CARRIED},
@@ -106,9 +105,9 @@ _NEEDS: Columns = {
     "port": "port",
     "needs": lambda row: show_bit_rate(row["value"]),
     "line": "line",
+    "if this fails": "failure",
     "mean load": lambda row: show("load", row["offered_rate"] / row["value"]),
     "has now": lambda row: show_line(rate) if (rate := row["present_rate"]) > 0 else "-",
-    "if this fails": "failure",
 }
 
 

@@ -64,7 +64,7 @@ def needs_map(figures: dict[str, Figure], graph: nx.DiGraph, rows: Rows) -> None
     for row in sorted(rows, key=lambda row: lines.index(row["line"])):
         styles[row["port"]] = {
             "color": COLOURS[lines.index(row["line"]) % len(COLOURS)],
-            "linewidth": 1 + 4 * row["value"] / most,
+            "linewidth": 0.8 + 2.2 * row["value"] / most,
             "label": row["line"] or "more than any line",
         }
     _draw(figures, "The line that each port needs", graph, styles)

@@ -130,7 +130,7 @@ def rare(key: str, events: str, trials: str) -> Callable[[Row], str]:
         if events not in row:
             return "-"
         if not row[events]:
-            return row.get("note") or f"none in {row[trials]:,}"
+            return f"none in {row[trials] - row.get('discarded', 0):,}"
         value, low, high = (show(key, row[key + end]) for end in ("", "_low", "_high"))
         return f"{value} ({low} to {high})"
 

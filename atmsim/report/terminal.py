@@ -27,9 +27,13 @@ def as_text(facts: Mapping[str, Any], tables: Mapping[str, Rows]) -> str:
     console.print(layout.headline)
     for sheet in layout.sheets:
         sheet = sheet.cut(_RANKED_LINES if sheet.ranked else MOST_LINES)
-        for part in _side_by_side(sheet, width):
+        parts = list(_side_by_side(sheet, width))
+        brief = len(parts) > 1 and len(sheet.lines) > 2 * _RANKED_LINES
+        for part in parts[: 1 if brief else None]:
             console.print()
-            console.print(_table(part))
+            console.print(_table(part, width))
+        if brief:
+            console.print("A wider terminal, --json and --out show more columns.")
         if sheet.footnote:
             console.print(sheet.footnote)
     for note in layout.notes:
@@ -42,10 +46,7 @@ def _side_by_side(sheet: Sheet, width: int) -> Iterator[Sheet]:
     if not sheet.headings:
         yield sheet
         return
-    widths = [
-        2 + min(max(map(len, [*heading.split(), *column])), _PROSE)
-        for heading, *column in zip(sheet.headings, *sheet.lines, strict=True)
-    ]
+    widths = [2 + each for each in _least_widths(sheet)]
     named, parts = list(range(sheet.keys)), list[list[int]]()
     for place in range(sheet.keys, len(widths)):
         if not parts or sum(widths[at] for at in (*parts[-1], place)) > width + 2:
@@ -56,7 +57,13 @@ def _side_by_side(sheet: Sheet, width: int) -> Iterator[Sheet]:
         yield sheet._replace(headings=[sheet.headings[at] for at in part], lines=lines)
 
 
-def _table(sheet: Sheet) -> Table:
+def _least_widths(sheet: Sheet) -> list[int]:
+    """Headings and prose may wrap."""
+    columns = zip(sheet.headings, *sheet.lines, strict=True)
+    return [min(max(map(len, [*heading.split(), *cells])), _PROSE) for heading, *cells in columns]
+
+
+def _table(sheet: Sheet, width: int) -> Table:
     """Where space is short, text wraps; a number is never cut."""
     table = Table(
         box=box.SIMPLE_HEAD if sheet.headings else None,
@@ -65,13 +72,17 @@ def _table(sheet: Sheet) -> Table:
         pad_edge=False,
         padding=(0, 1 if sheet.headings else 2, 0, 0),
     )
-    columns = zip(zip(*sheet.lines, strict=True), sheet.numeric(), strict=True)
-    for place, (column, numeric) in enumerate(columns):
+    least = _least_widths(sheet) if sheet.headings else []
+    spare = width + 2 - sum(2 + each for each in least)
+    for place, numeric in enumerate(sheet.numeric()):
+        heading, most = "", None
+        if sheet.headings:
+            heading = sheet.headings[place]
+            wanted = max(len(line[place]) for line in (sheet.headings, *sheet.lines)) - least[place]
+            more = wanted if wanted <= spare else max(spare, 0) * (least[place] == _PROSE)
+            most, spare = least[place] + more, spare - more
         table.add_column(
-            sheet.headings[place] if sheet.headings else "",
-            justify="right" if numeric else "left",
-            overflow="fold",
-            min_width=longest if (longest := max(map(len, column))) <= _PROSE else 16,
+            heading, justify="right" if numeric else "left", overflow="fold", max_width=most
         )
     for line in sheet.lines:
         table.add_row(*line)

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from support import SCENARIOS, one_link
 
 import atmsim
+from atmsim.report.layout import lay_out
 
 NAME = '<b>&"=1+1'
 AWKWARD = [NAME, "=1+1", "[bold red]x[/]", r"$\frac$_", "a.b", "\x1b[2J"]
@@ -123,3 +124,18 @@ def test_a_warning_points_at_the_callers_line():
         )
     assert len(caught) > 1
     assert {Path(each.filename).name for each in caught} == {"test_reports.py", "support.py"}
+
+
+def test_no_cell_of_a_wide_table_is_cut_or_wrapped_at_80_columns(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    short = {
+        "run.duration": 20,
+        "run.warmup": 60,
+        "run.replications": 1,
+        "admission.policy": "peak",
+    }
+    results = atmsim.run(SCENARIOS / "access_node.toml", set=short)
+    shown = str(results)
+    assert max(map(len, shown.splitlines())) <= 80
+    for sheet in lay_out(results._facts, results._findings.tables).sheets:
+        assert all(cell in shown for line in sheet.lines for cell in line)

@@ -75,7 +75,7 @@ def test_a_run_ten_times_as_long_takes_the_same_memory():
 def test_no_loss_is_reported_as_none_in_so_many_cells():
     results = atmsim.run(one_link(atmsim.CBR(rate=1000), rate="T1", buffer=5, duration=10))
     port = results.ports.iloc[0]
-    assert "none in 10,000 cells" in str(results)
+    assert "none in 10,000" in str(results)
     assert (port.clr_low, port.clr_high) == (0, pytest.approx(-np.log(0.025) / 10_000))
     assert "No cell was lost" in " ".join(results.warnings)
 
