@@ -19,7 +19,7 @@ from atmsim.queueing.search import boundary
 from atmsim.units import CELL_BITS
 
 _BLOCKED_TO_SHOW, _FEWEST_BLOCKED = 1_000, 30  # of the rarest class, in a run at the target
-_NOISE = 0.15
+_NOISE, _REGION_NOISE = 0.15, 0.4  # of the blocking's logarithm: from a run; from a measured region
 
 
 class Blocked(NamedTuple):
@@ -108,8 +108,9 @@ class BlockingSearch:
         value = boundary(self.guess, start, safest, boldest, whole=whole)
         first = safest if value is None else value
         if self.excess(first) != self.guess(first):
+            noise = _REGION_NOISE if self.at(first).lacks_boundaries else _NOISE
             value = guided_boundary(
-                self.excess, self.guess, first, safest, boldest, whole=whole, noise=_NOISE
+                self.excess, self.guess, first, safest, boldest, whole=whole, noise=noise
             )
         elif value is not None and is_rate and admitted(self.at(value)).is_flat:
             self.excess(value := self._at_the_step(value))

@@ -37,6 +37,10 @@ def _about_ports(ports: Rows) -> str:
         )
     if not row["clr_high"]:
         return "No cell can be lost."
+    if row.get("method") == "bound" and row["clr"] >= 1:
+        return f"The loss is unknown, as the bound for {row['port']} is 1."
+    if row.get("method") == "bound" and several:
+        return f"Every port loses {_loss(row)} of its cells; that is the bound for {row['port']}."
     subject = f"The bottleneck is {row['port']}, which loses" if several else f"{row['port']} loses"
     return f"{subject} {_loss(row)} of its cells."
 

@@ -115,6 +115,8 @@ def _has_amount(text: str) -> bool:
 def _amount(text: str, place: str, decimal_comma: bool) -> float:
     if text.casefold() in (*EMPTY[:4], "x"):
         return 0.0
+    if found := re.fullmatch(r"\d{1,3}([.,])\d{3}(\1\d{3})*(?!\1)[.,]\d+", text):  # both marks
+        return float(text.replace(found[1], "").replace(",", "."))
     if re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", text) and ("," in text or decimal_comma):
         raise InputError(
             f"{place}: {quote(text)} may have a decimal mark or a mark between thousands. Write "

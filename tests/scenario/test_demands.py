@@ -45,6 +45,7 @@ def text(rows, separator):
         ROWS.replace("from,to,count", " Origin , Destination , Connections"),
         ROWS.replace("Köln", "KÖLN").replace("12\n", "12.0\n"),
         "count;to;from\n12;New York;Köln\n3;Köln;New York\n1 200;Köln;Washington, DC\n",
+        ROWS.replace("1200", '"1,200.0"'),
         text(MATRIX, ";"),
         text(MATRIX, "\t"),
         text([["from \\ to", *NODES, "Total"], *([*row, 0] for row in MATRIX[1:]),
@@ -53,7 +54,7 @@ def text(rows, separator):
         [["Demands"], [], *([None, *row] for row in MATRIX)],
         [["From", "To", "Count"], *([*ends, count] for ends, count in COUNTS.items())],
     ],
-    ids=range(13),
+    ids=range(14),
 )  # fmt: skip
 def test_rows_and_matrices_give_the_same_connections(tmp_path, content):
     assert counts(load(tmp_path, content)) == COUNTS

@@ -64,7 +64,7 @@ def main() -> None:
         "|---" * 7 + "|", *(summary(*each) for each in [*kinds.items(), ("all", checks)]), sep="\n"
     )
     sampled = [check for check in sorted(checks) if check.found.method == "sampled"]
-    low = [check for check in sampled if check.found.value < check.truth.value / 2]
+    low = [c for c in sampled if c.found.value < c.truth.value / 2 and not c.covered]
     broken = [check for check in checks if not check.bound_holds]
     missed = [check for check in sampled if not check.covered]
     for title, some in ("Not covered", missed), ("Low by half", low), ("Bound too low", broken):
