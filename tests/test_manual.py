@@ -17,6 +17,8 @@ QUICKER = {
     "access_node.toml": "--set run.duration=20 --set run.warmup=0 --set run.replications=1",
     "access_sizing.toml": "--set admission.policy=effective --set admission.target_clr=1e-4",
     "backbone.toml": "--by bound",
+    "ring.toml": "--by bound",
+    "access_sizing.toml --": "--by bound",
     "lan_sample.csv --link": "--by bound",
     "campus.toml": "--by bound",
 }

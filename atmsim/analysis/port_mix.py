@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from atmsim import limits
 from atmsim.analysis import bound
 from atmsim.analysis.methods import solve_port
 from atmsim.analysis.port_study import queues
@@ -22,7 +23,7 @@ from atmsim.sampling.catchment import Catchment
 from atmsim.sampling.traffic import Traffic
 from atmsim.sources.twists.base import Untrusted
 
-_OWN_AXES, _MOST_KINDS = 3, 5
+_OWN_AXES = 3
 _SELDOM = 4.5  # standard deviations above the mean of calls that this port has no say over
 _HARDLY_ANY = 1e-6
 
@@ -45,10 +46,10 @@ class PortMix:
         for n in switched:
             alike = Traffic.of(flows[n]), flows[n].demand.category
             kinds[n if len(switched) <= _OWN_AXES else alike].append(n)
-        if len(kinds) > _MOST_KINDS:
+        if len(kinds) > limits.CALL_KINDS:
             raise InputError(
                 f"{len(kinds)} kinds of call pass {blueprint.ports[place].name}, and sampled can "
-                f"measure a region of {_MOST_KINDS}. Use chernoff, or give classes one source.",
+                f"measure {limits.CALL_KINDS}. Use chernoff, or give classes one source.",
                 ("admission", "policy"),
             )
         self.kinds: list[list[int]] = list(kinds.values())

@@ -62,10 +62,7 @@ class PortWithCalls:
         found = found._replace(note="; ".join([found.note, *self.states.notes]))
         if not self.states.from_above:
             return found
-        refused = states_at(self.question.blueprint, self.question.place)
-        means = refused.means
-        held = self.question.blueprint.holding_still(means.tolist())
-        rates = {flow.name: entering_rate(flow) for flow in held.flows if flow.name in self.rates}
+        rates = mean_rates(self.question)  # the lost cells are a share of those really sent
 
         def as_bound(share: Share, more: float) -> Share:
             return Share.bound(min(share.high**2 / (share.value or 1) * more, 1.0))

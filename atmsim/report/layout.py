@@ -1,17 +1,15 @@
 """What a person is shown of each command's results, in the terminal and on the page alike."""
 
-import re
-from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 from atmsim.errors import printable
 from atmsim.execution.findings import Rows
 from atmsim.report import headlines
+from atmsim.report.columns import NEEDS, RUN, SOLVE, Tables, failure_sheets, filled, ranked_sheets
 from atmsim.report.sheets import (
     Column,
-    Columns,
     Row,
     Sheet,
     fact_sheet,
@@ -26,137 +24,11 @@ from atmsim.report.sheets import (
 )
 from atmsim.units import show_bit_rate, show_line, show_time
 
-Tables = Mapping[str, Rows]
-
 
 class Layout(NamedTuple):
     headline: str
     sheets: list[Sheet]
     notes: list[str]
-
-
-_LOSS: Columns = {
-    "offered": "offered",
-    "lost": "lost",
-    "loss ratio (95%)": rare("clr", "lost", "offered"),
-}
-_BLOCKING: Columns = {
-    "attempts": "attempts",
-    "blocked": "blocked",
-    "blocking (95%)": rare("blocking", "blocked", "attempts"),
-}
-_CARRIED: Columns = {"in progress": "mean_active", "carried": "carried_rate"}
-_RUN: dict[str, Columns] = {
-    "ports": {
-        "port": "port",
-        "load": "utilization",
-        **_LOSS,
-        "mean wait": "mean_wait_s",
-        "max queue": "max_queue",
-    },
-    "calls": {
-        "calls": "name",
-        **_BLOCKING,
-        "fell back": lambda row: f"{row['fallbacks']:,}" if row["fallbacks"] else "",
-        **_CARRIED,
-    },
-    "call_ports": {"calls at": "port", **_BLOCKING, **_CARRIED},
-    "connections": {
-        "connection": "name",
-        **_LOSS,
-        "mean delay": "mean_delay_s",
-        "99.9% variation": "cdv_p999_s",
-        "jitter": "delay_std_s",
-    },
-    "policing": {
-        "policed": "name",
-        "offered": "offered",
-        "discarded": "discarded",
-        "tagged": "tagged",
-    },
-    "classes": {
-        "class": "category",
-        **_LOSS,
-        "mean delay": "mean_delay_s",
-        "max delay": "max_delay_s",
-    },
-    "packets": {
-        "packets of": "name",
-        "offered": "offered",
-        "lost": "lost",
-        "packet loss (95%)": rare("packet_loss", "lost", "offered"),
-        "goodput": "goodput",
-    },
-}
-_SOLVED: Columns = {"loss ratio": solved_loss, "method": "method"}
-_SOLVE: dict[str, Columns] = {
-    "ports": {"port": "port", "load": "load", **_SOLVED, "mean wait": "mean_wait_s"},
-    "connections": {"connection": "name", **_SOLVED},
-    "classes": {"class": "category", **_SOLVED},
-    "calls": {
-        "calls": "name",
-        "erlangs": "offered_erlangs",
-        "blocking": lambda row: show_ratio(row["blocking"], 4 if row["method"] == "exact" else 2),
-        "method": "method",
-        "carried": "carried_rate",
-    },
-}
-_NEEDS: Columns = {
-    "port": "port",
-    "needs": lambda row: show_bit_rate(row["value"]),
-    "line": "line",
-    "if this fails": "failure",
-    "mean load": lambda row: show("load", row["offered_rate"] / row["value"]),
-    "has now": lambda row: show_line(rate) if (rate := row["present_rate"]) > 0 else "-",
-}
-
-
-def _filled(title: str, rows: Rows, columns: Columns, *, ranked: bool = False) -> Sheet:
-    """Without the columns that have nothing to say."""
-    sheet = table_sheet(title, rows, columns)
-    kept = [
-        at
-        for at, column in enumerate(zip(*sheet.lines, strict=True))
-        if not at or set(column) - {"-", ""}
-    ]
-    lines = [[line[at] for at in kept] for line in sheet.lines]
-    return sheet._replace(headings=[sheet.headings[at] for at in kept], lines=lines, ranked=ranked)
-
-
-def _sheets(tables: Tables, columns: Mapping[str, Columns]) -> list[Sheet]:
-    """Each with its worst row first."""
-    sheets = _failures(tables.get("failures", []))
-    for name, how in columns.items():
-        if rows := tables.get(name):
-            if ranked := "blocking" in rows[0]:
-                rows = sorted(rows, key=lambda row: -row["blocking"] if row["blocking"] > 0 else 0)
-            elif ranked := "clr" in rows[0]:
-                rows = headlines.by_loss(rows)
-            sheets.append(_filled(name, rows, how, ranked=ranked)._replace(footnote=_methods(rows)))
-    return sheets
-
-
-def _methods(rows: Rows) -> str:
-    """How the solver got these figures, with each way said once."""
-    notes = (
-        re.sub(r", [\d,]+ samples", "", row.get("note", "")) for row in rows if "method" in row
-    )
-    distinct = [note for note, _ in Counter(filter(None, notes)).most_common(4)]
-    return f"How: {'. Or: '.join(distinct)}." if distinct else ""
-
-
-def _failures(rows: Rows) -> list[Sheet]:
-    columns: Columns = {
-        "if this fails": "link",
-        "worst port": "port",
-        "loss ratio": lambda row: (_LOSS["loss ratio (95%)"] if "lost" in row else solved_loss)(
-            row
-        ),  # type: ignore[operator]
-        "worst calls": "calls",
-        "blocking": "blocking",
-        "cut off": lambda row: f"{row['disconnected']:,}" if row["disconnected"] else "",
-    }
-    return [_filled("failures", rows, columns, ranked=True)] if rows else []
 
 
 def _run(facts: Row, tables: Tables) -> Layout:
@@ -176,7 +48,7 @@ def _run(facts: Row, tables: Tables) -> Layout:
     notes += (
         [f"The interval is ±{facts['precision']:.1%}."] if facts.get("precision_reached") else []
     )
-    return Layout(headlines.of_network(facts, tables), _sheets(shown, _RUN), notes)
+    return Layout(headlines.of_network(facts, tables), ranked_sheets(shown, RUN), notes)
 
 
 def _solve(facts: Row, tables: Tables) -> Layout:
@@ -192,7 +64,9 @@ def _solve(facts: Row, tables: Tables) -> Layout:
     said = ["A sampled loss has its 95% interval in brackets."] * sampled
     said += [f"The policy is {facts['policy']}."] if facts["policy"] else []
     return Layout(
-        headlines.of_network(facts, tables), _sheets(shown, _SOLVE), [" ".join(said)] * bool(said)
+        headlines.of_network(facts, tables),
+        ranked_sheets(shown, SOLVE),
+        [" ".join(said)] * bool(said),
     )
 
 
@@ -205,7 +79,7 @@ def _amount(facts: Row, value: float | None) -> str | None:
 def _plan(facts: Row, tables: Tables) -> Layout:
     headline, failures = headlines.of_plan(facts, tables), tables.get("failures", [])
     if "needs" in tables:
-        return Layout(headline, [_filled("needs", tables["needs"], _NEEDS)], [])
+        return Layout(headline, [filled("needs", tables["needs"], NEEDS)], [])
     alone, gain, method = "unknown" in facts, facts["multiplexing_gain"], facts["method"]
     halves = [_amount(facts, row["value"]) or "no answer" for row in tables["halves"]]
 
@@ -234,9 +108,9 @@ def _plan(facts: Row, tables: Tables) -> Layout:
         "by each half of the trace": " and ".join(halves) or None,
         "read as": facts.get("reading") or None,
     }
-    sheets = [fact_sheet(answer), *_failures(failures)]
+    sheets = [fact_sheet(answer), *failure_sheets(failures)]
     if len(calls := tables.get("calls", [])) > 1 and calls[0]["method"]:
-        sheets += [each._replace(footnote="") for each in _sheets({"calls": calls}, _SOLVE)]
+        sheets += [each._replace(footnote="") for each in ranked_sheets({"calls": calls}, SOLVE)]
     return Layout(
         headline, sheets + [table_sheet("region", tables["region"])] * bool(tables["region"]), []
     )
@@ -287,7 +161,7 @@ def _sweep(facts: Row, tables: Tables) -> Layout:
         columns |= {"load": "utilization", "mean wait": "mean_wait_s"}
     reused = f", {facts['reused']} of them stored earlier" if facts["reused"] else ""
     note = f"{show('points', len(tables['points']))} points by {facts['by']}{reused}."
-    sheet = _filled("points", tables["points"], columns)._replace(keys=len(keys))
+    sheet = filled("points", tables["points"], columns)._replace(keys=len(keys))
     return Layout(headlines.of_sweep(facts, tables), [sheet], [note])
 
 

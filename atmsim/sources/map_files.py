@@ -16,18 +16,19 @@ from atmsim.outputs import Kind
 from atmsim.traces.tables.binary import foreign, measure_mat
 
 SUFFIXES = (".mat", ".npz")
-_MOST_BYTES = 2**27  # unpacked; the largest MAP takes an eighth of it
 _SMALLER = "Save only D0 and D1."
 
 
 def _variables(path: Path) -> dict[str, Array]:
     from scipy.io import loadmat
 
-    data = read_bytes(path, _MOST_BYTES)
+    data = read_bytes(path, limits.MATRIX_BYTES)
     if data.startswith(b"PK"):
         with foreign(".npz"):
             entries = zipfile.ZipFile(io.BytesIO(data)).infolist()
-            limits.check(sum(it.file_size for it in entries), _MOST_BYTES, "bytes", _SMALLER)
+            limits.check(
+                sum(it.file_size for it in entries), limits.MATRIX_BYTES, "bytes", _SMALLER
+            )
             saved = np.load(io.BytesIO(data), allow_pickle=False).items()
             return {name: value for name, value in saved if isinstance(value, np.ndarray)}
     if not data.startswith(b"MATLAB 5.0"):
@@ -36,7 +37,7 @@ def _variables(path: Path) -> dict[str, Array]:
             "MATLAB or Octave with the option -v7."
         )
     with foreign(".mat"):
-        limits.check(measure_mat(data), _MOST_BYTES, "unpacked bytes", _SMALLER)
+        limits.check(measure_mat(data), limits.MATRIX_BYTES, "unpacked bytes", _SMALLER)
         found = loadmat(io.BytesIO(data))
     return {name: value for name, value in found.items() if not name.startswith("__")}
 

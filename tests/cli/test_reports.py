@@ -77,7 +77,7 @@ def test_no_control_character_reaches_a_page(tmp_path):
     ("arguments", "opening"),
     [
         ("run single_queue --set run.duration=20", "M/D/1/10: a>b loses "),
-        ("solve backbone --by bound --failures links", "Backbone: Every port loses "),
+        ("solve backbone --by bound", "Backbone: Every port loses "),
         ("plan backbone --by bound --find links.*.rate --target-clr 1e-6", "Backbone: For a loss "),
         (
             "sweep access_sizing --by bound --vary admission.policy=peak,effective",

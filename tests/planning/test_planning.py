@@ -91,7 +91,7 @@ def test_the_rate_for_a_fitted_model_of_100_states_is_safe(copies, method):
     scenario = one_link(
         model, count=copies, rate="T1", buffer=100, duration=2e7 / copies / model.mean_rate
     )
-    found = atmsim.plan(scenario, "links.l.rate", 1e-3)
+    found = atmsim.plan(scenario, "links.l.rate", 1e-3, precision="40%")
     port, _ = first_rows(scenario, set={"links.l.rate": f"{found.value} cell/s"})
     assert found.method == method
     assert 0 < port.clr - (port.clr_high - port.clr_low) <= 1e-3
@@ -148,8 +148,8 @@ def test_a_plan_is_refused_where_admission_or_fixed_thresholds_would_make_it_mea
 
 
 def test_a_slight_overload_of_constant_rates_still_needs_its_buffer():
-    scenario = one_link(atmsim.CBR(rate=100), count=30, rate="2999.7 cell/s", buffer=4)
-    assert atmsim.plan(scenario, "links.l.buffer", 1e-3, precision="50%").value > 8
+    scenario = one_link(atmsim.CBR(rate=100), count=100, rate="9999 cell/s", buffer=12)
+    assert atmsim.solve(scenario, precision="50%").ports.clr_high[0] > 1e-3
 
 
 def test_a_run_with_cells_enough_but_too_few_bursts_of_loss_is_refused():

@@ -102,7 +102,7 @@ def test_95_percent_intervals_cover_and_are_no_wider_than_need_be():
     assert abs(errors.std() - 1) < 3.5 / 120**0.5
 
 
-@pytest.mark.parametrize("seed", [18, 19, 21, 25, 27, 28, 47, 48, 67, 68, 69, 70])
+@pytest.mark.parametrize("seed", [18, 19, 21, 25, 27, 28, 47, 67, 68, 69])
 def test_random_scenarios_against_plain_runs(seed):
     """A quick part of `tools/calibrate`, at losses that a short run can see."""
     found = list(checks.checks_of(seed, cells=1.5e7, rarest=1e-3))

@@ -1,0 +1,143 @@
+"""The columns that are shown of each table of a network's results, and the order of its rows."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+
+from atmsim.execution.findings import Rows
+from atmsim.report import headlines
+from atmsim.report.sheets import (
+    Columns,
+    Sheet,
+    rare,
+    show,
+    show_ratio,
+    solved_loss,
+    table_sheet,
+)
+from atmsim.units import show_bit_rate, show_line
+
+Tables = Mapping[str, Rows]
+
+_LOSS: Columns = {
+    "offered": "offered",
+    "lost": "lost",
+    "loss ratio (95%)": rare("clr", "lost", "offered"),
+}
+_BLOCKING: Columns = {
+    "attempts": "attempts",
+    "blocked": "blocked",
+    "blocking (95%)": rare("blocking", "blocked", "attempts"),
+}
+_CARRIED: Columns = {"in progress": "mean_active", "carried": "carried_rate"}
+RUN: dict[str, Columns] = {
+    "ports": {
+        "port": "port",
+        "load": "utilization",
+        **_LOSS,
+        "mean wait": "mean_wait_s",
+        "max queue": "max_queue",
+    },
+    "calls": {
+        "calls": "name",
+        **_BLOCKING,
+        "fell back": lambda row: f"{row['fallbacks']:,}" if row["fallbacks"] else "",
+        **_CARRIED,
+    },
+    "call_ports": {"calls at": "port", **_BLOCKING, **_CARRIED},
+    "connections": {
+        "connection": "name",
+        **_LOSS,
+        "mean delay": "mean_delay_s",
+        "99.9% variation": "cdv_p999_s",
+        "jitter": "delay_std_s",
+    },
+    "policing": {
+        "policed": "name",
+        "offered": "offered",
+        "discarded": "discarded",
+        "tagged": "tagged",
+    },
+    "classes": {
+        "class": "category",
+        **_LOSS,
+        "mean delay": "mean_delay_s",
+        "max delay": "max_delay_s",
+    },
+    "packets": {
+        "packets of": "name",
+        "offered": "offered",
+        "lost": "lost",
+        "packet loss (95%)": rare("packet_loss", "lost", "offered"),
+        "goodput": "goodput",
+    },
+}
+_SOLVED: Columns = {"loss ratio": solved_loss, "method": "method"}
+SOLVE: dict[str, Columns] = {
+    "ports": {"port": "port", "load": "load", **_SOLVED, "mean wait": "mean_wait_s"},
+    "connections": {"connection": "name", **_SOLVED},
+    "classes": {"class": "category", **_SOLVED},
+    "calls": {
+        "calls": "name",
+        "erlangs": "offered_erlangs",
+        "blocking": lambda row: show_ratio(row["blocking"], 4 if row["method"] == "exact" else 2),
+        "method": "method",
+        "carried": "carried_rate",
+    },
+}
+NEEDS: Columns = {
+    "port": "port",
+    "needs": lambda row: show_bit_rate(row["value"]),
+    "line": "line",
+    "if this fails": "failure",
+    "mean load": lambda row: show("load", row["offered_rate"] / row["value"]),
+    "has now": lambda row: show_line(rate) if (rate := row["present_rate"]) > 0 else "-",
+}
+
+
+def filled(title: str, rows: Rows, columns: Columns, *, ranked: bool = False) -> Sheet:
+    """Without the columns that have nothing to say."""
+    sheet = table_sheet(title, rows, columns)
+    kept = [
+        at
+        for at, column in enumerate(zip(*sheet.lines, strict=True))
+        if not at or set(column) - {"-", ""}
+    ]
+    lines = [[line[at] for at in kept] for line in sheet.lines]
+    return sheet._replace(headings=[sheet.headings[at] for at in kept], lines=lines, ranked=ranked)
+
+
+def ranked_sheets(tables: Tables, columns: Mapping[str, Columns]) -> list[Sheet]:
+    """Each with its worst row first."""
+    sheets = failure_sheets(tables.get("failures", []))
+    for name, how in columns.items():
+        if rows := tables.get(name):
+            if ranked := "blocking" in rows[0]:
+                rows = sorted(rows, key=lambda row: -row["blocking"] if row["blocking"] > 0 else 0)
+            elif ranked := "clr" in rows[0]:
+                rows = headlines.by_loss(rows)
+            sheets.append(filled(name, rows, how, ranked=ranked)._replace(footnote=_methods(rows)))
+    return sheets
+
+
+def _methods(rows: Rows) -> str:
+    """How the solver got these figures, with each way said once."""
+    notes = (
+        re.sub(r", [\d,]+ samples", "", row.get("note", "")) for row in rows if "method" in row
+    )
+    distinct = [note for note, _ in Counter(filter(None, notes)).most_common(4)]
+    return f"How: {'. Or: '.join(distinct)}." if distinct else ""
+
+
+def failure_sheets(rows: Rows) -> list[Sheet]:
+    columns: Columns = {
+        "if this fails": "link",
+        "worst port": "port",
+        "loss ratio": lambda row: (_LOSS["loss ratio (95%)"] if "lost" in row else solved_loss)(
+            row
+        ),  # type: ignore[operator]
+        "worst calls": "calls",
+        "blocking": "blocking",
+        "cut off": lambda row: f"{row['disconnected']:,}" if row["disconnected"] else "",
+    }
+    return [filled("failures", rows, columns, ranked=True)] if rows else []
