@@ -57,9 +57,8 @@ class Search:
         self.holds_loss, self.target = bool(targets), min(targets, default=1.0)
         self.by, self.why_simulated = self._method()
         self.trials: dict[float, Trial] = {}
-        self.offset = (
-            0.0  # of the tested excess over the guessed one, if a like search has shown it
-        )
+        self.offset = 0.0  # of the tested excess over the guessed one, from a like search
+        self._only_bounded: set[float] = set()  # values that have no guess but their bound
         self.guess = functools.cache(self._guessed)
 
     def _blocking_search(self) -> BlockingSearch | None:
@@ -134,6 +133,7 @@ class Search:
             if self.holds_cdv and self.unknown.kind != "buffer":
                 late = Budget(network, flows, self.goal).rough_excess()
             return math.log(max(loss / self.target, late, 1e-300))
+        self._only_bounded.add(value)
         try:
             return self._excess(
                 trials.solved(network, self.places, self.goal, "bound", self.workers)
@@ -157,21 +157,26 @@ class Search:
                 value = self._for_cells(value)
         return value
 
+    def _start_near_answer(self, start: float) -> float:
+        """A loss too rare to guess has a loose bound in its place, which would hide the answer."""
+
+        def hopeful(value: float) -> float:
+            excess = self.guess(value) + self.offset
+            return min(excess, -1.0) if value in self._only_bounded else excess
+
+        for excess in hopeful, self.guess:
+            found = boundary(excess, start, *self.ends, whole=self.unknown.is_whole)
+            if found is not None and (excess is self.guess or found not in self._only_bounded):
+                return found
+        return start
+
     def _for_cells(self, start: float) -> float:
         whole = self.unknown.is_whole
         self._check_not_overloaded()
         if not self.by:
             trials.check_length(self.plain(max(start, whole), build_run), self.places, self.goal)
-        elif (
-            self.by != "bound"
-            and (
-                rough := boundary(
-                    lambda at: self.guess(at) + self.offset, start, *self.ends, whole=whole
-                )
-            )
-            is not None
-        ):
-            start = rough
+        elif self.by != "bound":
+            start = self._start_near_answer(start)
         self._tested(start)
         if self.by and self.by != "bound" and not self._solves_exactly(start):
             noise = self.goal.precision

@@ -7,6 +7,7 @@ import pytest
 from support import SCENARIOS, VOICE, first_rows, one_link
 
 import atmsim
+from atmsim.planning import trials
 from atmsim.planning.one_link import halves_cautions
 from atmsim.queueing.guided import guided_boundary
 from atmsim.sources.fit_record import FitRecord
@@ -191,3 +192,22 @@ def test_a_poor_fit_for_many_copies_is_repeated_only_for_many(copies, warned):
         has_packets=False,
     )
     assert ("72% too little" in "".join(record.cautions("m", None, {100}, copies))) == warned
+
+
+def test_a_loose_bound_where_the_loss_is_too_rare_to_guess_does_not_hide_the_answer(monkeypatch):
+    """Below 12 copies the test is a bound that fails, and from there the loss is known."""
+    scenario = one_link(atmsim.Poisson(rate=10), rate="5000 cell/s", buffer=9)
+
+    def copies(network):
+        return network.flows[0].count
+
+    def guessed(network, _):
+        return 1e-9 * 3 ** (copies(network) - 14.5) if copies(network) >= 12 else None
+
+    def solved(network, *_, **__):
+        loss = guessed(network, None) or 1e-6 * (copies(network) > 1)
+        return trials.Trial(trials.Held("a>b", loss, loss, loss, "sampled", 1e-9), 0, {})
+
+    monkeypatch.setattr(trials, "guessed", guessed)
+    monkeypatch.setattr(trials, "solved", solved)
+    assert atmsim.plan(scenario, "connections.c.count", 1e-9).value == 14
