@@ -28,6 +28,11 @@ _LOOKS = 20_000
 class CallRun(NamedTuple):
     rows: Rows  # as a run's table of calls
     counts: Array  # of calls in progress, at even steps of time, by flow
+    holdings: float  # its length, over the longest mean holding time
+
+    @property
+    def blocking(self) -> float:
+        return max(row["blocked"] / (row["attempts"] or 1) for row in self.rows)
 
 
 def affordable_seconds(blueprint: Blueprint, wanted: float = math.inf) -> float:
@@ -72,7 +77,9 @@ def run_calls(blueprint: Blueprint, seconds: float) -> CallRun:
 
     simulation.env.process(look())
     pool = Pool.of([(0, simulation.run())])
-    return CallRun(call_rows(simulation.blueprint, pool), counts)
+    return CallRun(
+        call_rows(simulation.blueprint, pool), counts, run.duration / _longest_holding(blueprint)
+    )
 
 
 def offered(calls: CallClass) -> Offered:

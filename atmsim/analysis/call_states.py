@@ -15,6 +15,8 @@ from atmsim.network.blueprint import Blueprint
 from atmsim.queueing.region import Offered, drawn_states
 
 BATCHES = 10
+_MOST_FLOWS, _DRAWS, _SCALES = 6, 40_000, (1, 2, 3, 4)
+_SELDOM_REFUSED = 1e-3
 
 
 class States(NamedTuple):
@@ -28,6 +30,9 @@ class States(NamedTuple):
     drawn: bool = False  # whether they are a sample, in BATCHES parts that are nearly independent
     from_above: bool = False  # whether they only lie above the true ones
     peakedness: float = 1.0  # the highest of any class, if they come from a formula
+    wider: Array | None = (
+        None  # for extrapolated ones: their chances if the spread was seen too low
+    )
 
     @property
     def means(self) -> Array:
@@ -44,6 +49,38 @@ def states_at(blueprint: Blueprint, place: int) -> States:
     chances, flows = np.full(len(counts), 1 / len(counts)), counts.shape[1]
     note = "the numbers of calls are from a run"
     return States(counts, chances, np.eye(flows), np.zeros(flows), (note,), drawn=True)
+
+
+def beyond_the_run(blueprint: Blueprint, place: int) -> States:
+    """For a loss that rests on states which the run of the calls saw too seldom.
+
+    The square roots of the counts, which have little skew, are taken as jointly normal. A policy
+    cuts the real tail short, so that errs high. If it seldom refuses, all offered calls serve.
+    """
+    from scipy.special import chdtri, logsumexp
+
+    model = admitted(blueprint)
+    run = model.run if model.refuses and (model.why_no_formula or model.reserves) else None
+    flows = np.flatnonzero([flow.calls is not None for flow in blueprint.flows])
+    if not run or len(flows) > _MOST_FLOWS or not run.blocking > _SELDOM_REFUSED:
+        return if_none_refused(blueprint, place)
+    roots = np.sqrt(run.counts[:, flows] + 3 / 8)
+    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(roots.T)))
+    draws = np.random.default_rng(0).normal(size=(len(_SCALES), _DRAWS, len(flows)))
+    draws = np.vstack(list(draws * np.reshape(_SCALES, (-1, 1, 1))))
+    moved = roots.mean(axis=0) + draws * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    counts = np.maximum(np.maximum(moved, 0) ** 2 - 3 / 8, 0).round().astype(int)
+
+    def log_density(variance: float) -> Array:
+        return -((draws**2).sum(axis=1) / variance + len(flows) * np.log(variance)) / 2
+
+    drawn, looks = logsumexp([log_density(scale**2) for scale in _SCALES], axis=0), run.holdings / 2
+    usual, wider = (np.exp(log_density(v) - drawn) for v in (1, looks / chdtri(looks, 0.975)))
+    shares = np.eye(len(blueprint.flows))[flows]
+    return States(
+        counts, usual / usual.sum(), shares, 0 * shares[0],
+        ("the numbers of calls are extrapolated from a run",), wider=wider / wider.sum(),
+    )  # fmt: skip
 
 
 def if_none_refused(blueprint: Blueprint, place: int) -> States:

@@ -154,12 +154,15 @@ class LossyStates:
         if min(lost[band].sum() for band in bands) < _MINOR * lost.sum():
             bands = [common | ~common]
         bands.sort(key=lambda band: -lost[band].sum())
-        error = self._error(lost)
+        error = self._error(rough)
         return [self._case(event, np.flatnonzero(band), rough, error) for band in bands]
 
-    def _error(self, lost: Array) -> float:
+    def _error(self, rough: Array) -> float:
         """The half-width, on a logarithmic scale, that comes from the model of the calls."""
+        lost = rough * self.states.chances
         assumed = _HELD_STILL + _BURSTY * math.log(self.states.peakedness)
+        if self.states.wider is not None:
+            return assumed + abs(math.log(self.states.wider @ rough / lost.sum()))
         if not self.states.drawn:
             return assumed
         parts = np.array([part.sum() for part in np.array_split(lost / lost.sum(), BATCHES)])

@@ -143,6 +143,8 @@ class QueueStudy:
                 all_of_it = whole.interval[1] ** 2 / whole.value / group.mean_rate
                 shares[number] = Share.bound(min(bound_of(number).high, all_of_it))
             low = shares[number].low
+            if low and self.catchment.states:  # more samples would not narrow what the calls add
+                low = shares[number].value / (1 + found.half_width)
             width = 2 * found.half_width * shares[number].value if low else shares[number].high
             elsewhere = sum(
                 s.flows[group.names[0]].low

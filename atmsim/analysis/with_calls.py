@@ -4,7 +4,7 @@ import functools
 from contextlib import suppress
 
 from atmsim.analysis.call_bound import CallBound
-from atmsim.analysis.call_states import States, if_none_refused, states_at
+from atmsim.analysis.call_states import States, beyond_the_run, if_none_refused, states_at
 from atmsim.analysis.lossy_states import LossyStates, RarelySeen
 from atmsim.analysis.port_study import PortStudy, queues
 from atmsim.analysis.question import Declined, Question, Share, Solution
@@ -60,6 +60,14 @@ class PortWithCalls:
 
     def noted(self, found: Solution) -> Solution:
         found = found._replace(note="; ".join([found.note, *self.states.notes]))
+        if self.states.wider is not None:
+            warning = (
+                f"The loss at {self.question.port.name} comes from numbers of calls that a run saw "
+                "too seldom. They are extrapolated, which errs high, perhaps by many decades."
+            )
+            flows = {name: share._replace(low=0.0) for name, share in found.flows.items()}
+            found = found._replace(loss=found.loss._replace(low=0.0), flows=flows)
+            return found._replace(warnings=(*found.warnings, warning))
         if not self.states.from_above:
             return found
         rates = mean_rates(self.question)  # the lost cells are a share of those really sent
@@ -84,9 +92,7 @@ def sample(question: Question) -> Solution | Declined:
     try:
         with suppress(RarelySeen):
             return PortWithCalls.of(question).sampled()
-        return PortWithCalls(
-            question, if_none_refused(question.blueprint, question.place)
-        ).sampled()
+        return PortWithCalls(question, beyond_the_run(question.blueprint, question.place)).sampled()
     except Untrusted as doubt:
         return Declined(str(doubt))
 

@@ -9,6 +9,7 @@ from scipy.stats import poisson
 from support import VOICE, calls_on_link, one_link
 
 import atmsim
+from atmsim.analysis import call_runs
 from atmsim.queueing.region import Offered, Region, drawn_states
 
 QUICK = atmsim.IPP(mean_on="20 ms", mean_off="40 ms", mean_gap="4 ms")
@@ -125,3 +126,22 @@ def test_blocking_under_chernoff_is_as_simulated():
     run = atmsim.run(scenario).calls
     error = (run.blocking_high - run.blocking_low).to_numpy()
     assert (abs(atmsim.solve(scenario).calls.blocking - run.blocking) < error).all()
+
+
+def test_states_that_a_run_saw_too_seldom_are_extrapolated_on_the_safe_side(monkeypatch):
+    """A reserve too small to refuse anything leaves the same states, but forces a run."""
+    monkeypatch.setattr(call_runs, "_ATTEMPTS", 10_000)
+    rare = atmsim.IPP(mean_on="10 ms", mean_off="190 ms", mean_gap="0.5 ms")
+    calls = {
+        "many": {"source": "many", "arrivals": 20, "holding": 100},
+        "rare": {"source": "rare", "arrivals": 0.01, "holding": 100},
+    }
+    scenario = calls_on_link(
+        "30000 cell/s", calls, sources={"many": atmsim.Poisson(rate=10), "rare": rare},
+        policy="mean", buffer=60, admission={"utilization": 0.65},
+    )  # fmt: skip
+    scenario = scenario.with_changes({"calls.rare.contract": {"category": "cbr", "pcr": 10}})
+    truth = atmsim.solve(scenario, precision="50%", workers=1).ports.clr[0]
+    found = atmsim.solve(scenario, set={"calls.many.reserve": 1e-9}, precision="50%", workers=1)
+    assert "extrapolated" in found.ports.note[0]
+    assert truth < found.ports.clr_high[0] < 1e5 * truth
