@@ -14,7 +14,7 @@ def _cell(tag: str, value: Any) -> str:
         "" if value is None else f"{value:,.6g}" if isinstance(value, float) else printable(value)
     )
     text = text if len(text) <= _LONGEST else f"{text[:_LONGEST]} ..."
-    return f'<{tag} style="text-align: left">{html.escape(text)}</{tag}>'
+    return f'<{tag} style="text-align: left; padding-right: 1em">{html.escape(text)}</{tag}>'
 
 
 def _table(title: str, lines: Iterable[str]) -> str:

@@ -27,7 +27,7 @@ class States(NamedTuple):
     shares: Array  # by axis and flow
     beside: Array  # by flow: the mean of a Poisson count that is on no axis
     notes: tuple[str, ...] = ()
-    drawn: bool = False  # whether they are a sample, in BATCHES parts that are nearly independent
+    drawn: float = 0  # if they are a sample, in BATCHES parts: the independent states it is worth
     from_above: bool = False  # whether they only lie above the true ones
     peakedness: float = 1.0  # the highest of any class, if they come from a formula
     wider: Array | None = (
@@ -48,7 +48,7 @@ def states_at(blueprint: Blueprint, place: int) -> States:
     counts = model.run.counts
     chances, flows = np.full(len(counts), 1 / len(counts)), counts.shape[1]
     note = "the numbers of calls are from a run"
-    return States(counts, chances, np.eye(flows), np.zeros(flows), (note,), drawn=True)
+    return States(counts, chances, np.eye(flows), np.zeros(flows), (note,), 2 * model.run.holdings)
 
 
 def beyond_the_run(blueprint: Blueprint, place: int) -> States:
@@ -125,7 +125,7 @@ def _product_form(model: Admitted, place: int) -> States:
     )
     admits = functools.partial(model.admits_at, place, kinds)
     found = drawn_states(admits, offered, [means + 1e-9, np.sqrt(means * peaks) + 1e-9])
-    return States(*found, shares, carried @ flows, notes, drawn=True)
+    return States(*found, shares, carried @ flows, notes, drawn=len(found[1]))
 
 
 def _thinned(model: Admitted, place: int) -> tuple[Array, Array]:

@@ -30,7 +30,7 @@ _BINS, _RUNGS, _FEW_RUNGS, _MOST_KINDS = 256, 12, 6, 5
 _STEEPEST = 12.0  # the most that the exponent is taken to fall from one rung to the next
 _COMMON = 1e-3  # states that lose more than this share need other tilts than the rest
 _MINOR = 1e-4  # of the rough loss: such states are not sampled apart
-_DRAWN, _FEWEST_SEEN = 3_000, 15
+_DRAWN, _FEWEST_SEEN = 3_000, 10
 # Against plain runs, holding the calls still erred by about a tenth. Pascal counts for bursty
 # attempts erred low, by up to the square root of their peakedness.
 _HELD_STILL, _BURSTY = 0.1, 0.6
@@ -166,7 +166,9 @@ class LossyStates:
         if not self.states.drawn:
             return assumed
         parts = np.array([part.sum() for part in np.array_split(lost / lost.sum(), BATCHES)])
-        if parts.max() > 0.6 or ((lost / lost.sum()) ** 2).sum() > 1 / _FEWEST_SEEN:
+        shares = lost / lost.sum()
+        seen = self.states.drawn / len(shares) / (shares**2).sum()
+        if parts.max() > 0.6 or seen < _FEWEST_SEEN:
             raise RarelySeen("the loss comes from numbers of calls that were seen too seldom")
         return math.hypot(assumed, stdtrit(BATCHES - 1, 0.975) * parts.std(ddof=1) * BATCHES**0.5)
 

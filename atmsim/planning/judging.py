@@ -12,7 +12,7 @@ from atmsim.scenario.scenario import Scenario
 from atmsim.units import parse_rate
 
 Row = dict[str, Any]
-_TO_SHOW = 100  # cells that a run without a loss would have lost at the target, to count as a pass
+_TO_SHOW = 1_000  # cells that a run without a loss would lose at the target, to count as a pass
 _COSTS, _GAINS = ("rate", "buffer"), ("count", "arrivals", "scale")
 
 

@@ -47,7 +47,7 @@ def plan_figures(graph: nx.DiGraph, facts: Facts, tables: Tables) -> dict[str, F
                 axes.plot(of["value"] * factor, of["blocking"], ".-", label=plain(name))
             target_line(axes, facts["target_blocking"])
             axes.axvline(facts["value"] * factor, color="grey", label="answer")
-    if late := [row for row in tried if row.get("past_cdv_high", 0) > 0]:
+    if len(late := [row for row in tried if row.get("past_cdv_high", 0) > 0]) > 1:
         with chart(
             figures, "Late cells at the values tried", across, "share past the limit", "y"
         ) as axes:
