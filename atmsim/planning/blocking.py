@@ -118,7 +118,7 @@ class BlockingSearch:
             worst = self.trials[safest]
             raise InputError(
                 f"no value meets the target: {worst.value:.3g} of the calls of {worst.name} are "
-                "still blocked. Look for another link on their route that refuses them.",
+                "still blocked. Raise the rates on their route, or lessen the other traffic.",
                 "target_blocking",
             )
         return value
