@@ -4,7 +4,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 
-from atmsim.analysis.question import Declined, Question, Share, Solution, total
+from atmsim.analysis.question import Declined, Question, Share, Solution, total, total_of_alike
 from atmsim.analysis.queue_study import Log, Measured, QueueStudy
 from atmsim.sampling.catchment import Catchment
 from atmsim.sampling.sampler import BUDGET
@@ -36,6 +36,7 @@ class PortStudy:
         self.catchment = catchment or Catchment.of(question.blueprint, question.place)
         self.groups, self.upstream = self.catchment.groups, survey_upstream(self.catchment)
         self.cases = cases or (lambda _: [self.catchment])
+        self._total = total_of_alike if cases else total  # all rest on one model of the calls
         self.bounded = self._or_unknown(bounded)
         self.arriving = sum(
             self.groups[number].mean_rate * self.upstream.surviving[number]
@@ -68,7 +69,7 @@ class PortStudy:
         if closer_bound and (None in found.values() or covered != set(self.catchment.passing())):
             self.bounded = self._or_unknown(closer_bound())
         parts = [each or self._bounded(study) for study, each in found.items()]
-        loss = total(part.share for part in parts)
+        loss = self._total(part.share for part in parts)
         if loss.high < 0.98 * (excess := 1 - self.question.port.rate / self.arriving):
             raise Untrusted(f"an overload of {excess:.2g} fills the buffer too slowly to be seen")
         if loss.method == "bound" and self.bounded.loss.high <= loss.high:
@@ -108,7 +109,7 @@ class PortStudy:
             for number, share in part.groups.items():
                 shares[number].append(share)
         return {
-            name: own[0] if len(own) == 1 else total(own)
+            name: own[0] if len(own) == 1 else self._total(own)
             for number, own in shares.items()
             for name in self.groups[number].names
         }
@@ -144,7 +145,7 @@ class PortStudy:
             if not (found := study.measure(negligible, BUDGET, lambda _: Share.bound(1.0))):
                 raise Untrusted(self.log.doubts[-1])
             parts.append(found)
-        return total(part.share for part in parts), self._by_flow(parts)
+        return self._total(part.share for part in parts), self._by_flow(parts)
 
     def _never_late(self, event: Event, wait: int) -> bool:
         """Whether the queue is served ahead of all others, and is too short to wait so long in."""

@@ -58,6 +58,16 @@ def total(shares: Iterable[Share]) -> Share:
     return Share("sampled" if above else "exact", value, low, value + above + bounded).times(1)
 
 
+def total_of_alike(shares: Iterable[Share]) -> Share:
+    """The sum of shares whose sampled parts err together."""
+    parts = list(shares)
+    if not (together := [part for part in parts if part.method == "sampled"]):
+        return total(parts)
+    _, *columns = zip(*together, strict=True)
+    others = (part for part in parts if part.method != "sampled")
+    return total([Share("sampled", *map(sum, columns)), *others])
+
+
 class Solution(NamedTuple):
     loss: Share  # of the cells that reach the port
     note: str

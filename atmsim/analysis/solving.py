@@ -12,7 +12,7 @@ from atmsim.analysis import sampled
 from atmsim.analysis.admitted import admitted
 from atmsim.analysis.blocking import solve_calls
 from atmsim.analysis.methods import By, guess, solve_port
-from atmsim.analysis.question import Declined, Question, Share, Solution, total
+from atmsim.analysis.question import Declined, Question, Share, Solution, total, total_of_alike
 from atmsim.execution.findings import Findings, Rows
 from atmsim.execution.workers import Workers, part_of
 from atmsim.network.blueprint import Blueprint, Flow
@@ -168,16 +168,8 @@ def _class_rows(flows: Sequence[Flow], losses: Mapping[str, Share | None]) -> Ro
 
 
 def _mean(shares: list[Share], rates: list[float]) -> Share:
-    parts = [
-        share.times(rate / (sum(rates) or 1)) for share, rate in zip(shares, rates, strict=True)
-    ]
-    together = [part for part in parts if part.method == "sampled"]
-    if not together:
-        return total(parts)
-    _, *columns = zip(*together, strict=True)
-    return total(
-        [Share("sampled", *map(sum, columns)), *(p for p in parts if p.method != "sampled")]
-    )
+    pairs = zip(shares, rates, strict=True)
+    return total_of_alike(share.times(rate / (sum(rates) or 1)) for share, rate in pairs)
 
 
 def is_solved(findings: Findings) -> bool:
