@@ -44,6 +44,12 @@ def remembered_fits(monkeypatch):
 
 
 @pytest.fixture
+def undrawn(monkeypatch):
+    """Figures are built but not rendered, which would take most of the time of a page."""
+    monkeypatch.setattr("atmsim.report.canvas.Chart.as_address", lambda *_: "data:image/png,")
+
+
+@pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):
     """Run the command line in an empty folder; gives its status, out and err."""
     monkeypatch.chdir(tmp_path)

@@ -10,6 +10,7 @@ from support import ROOT
 
 import atmsim
 
+pytestmark = pytest.mark.usefixtures("undrawn")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"([^\n]*)\n\n```(sh|python|toml)\n(.*?)```", re.S)
 # Added to a command that has the word, to keep this test short.
@@ -18,6 +19,8 @@ QUICKER = {
     "access_sizing.toml": "--set admission.policy=effective --set admission.target_clr=1e-4",
     "backbone.toml": "--by bound",
     "ring.toml": "--by bound",
+    "lan_mux.toml": "--set run.duration=5",
+    "run campus.toml": "--set run.duration=5",
     "access_sizing.toml --": "--by bound",
     "lan_sample.csv --link": "--by bound",
     "campus.toml": "--by bound",

@@ -12,6 +12,7 @@ from support import ROOT, VOICE
 
 import atmsim
 
+pytestmark = pytest.mark.usefixtures("undrawn")
 SCENARIO = """
 run.duration = 2
 topology = { file = "net.gml", rate = "T1", buffer = 9, delay = 0 }

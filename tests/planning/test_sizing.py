@@ -99,7 +99,9 @@ def test_over_two_busy_links_the_limit_holds_in_a_plain_run():
         topology={"graph": nx.path_graph("abc"), **link},
         connections={name: flow(name) for name in ("ac", "ab", "bc")},
     )
-    found = atmsim.plan(scenario, "topology.rate", 1e-3, max_cdv="10 ms", workers=1)
+    found = atmsim.plan(
+        scenario, "topology.rate", 1e-3, max_cdv="10 ms", precision="40%", workers=1
+    )
 
     def late(rate):
         return late_share(atmsim.run(scenario, set={"topology.rate": f"{rate} cell/s"}), "ac", 0.01)

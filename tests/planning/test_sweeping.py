@@ -16,6 +16,7 @@ from support import ROOT, SCENARIOS, one_link
 import atmsim
 from atmsim.execution import cluster
 
+pytestmark = pytest.mark.usefixtures("undrawn")
 SCENARIO = """
 run = { duration = 800, replications = 3 }
 sources.voice = { model = "ipp", mean_on = 0.35, mean_off = 0.65, mean_gap = 0.012 }

@@ -137,7 +137,8 @@ def behind_a_long_queue(buffer):
 
 def test_a_queue_upstream_bunches_traffic_that_would_fit_by_its_peak_rate():
     ports = [
-        atmsim.solve(behind_a_long_queue(size), workers=1).ports.iloc[1] for size in (4, 100, 185)
+        atmsim.solve(behind_a_long_queue(size), precision="28%", workers=1).ports.iloc[1]
+        for size in (4, 100, 185)
     ]
     assert_near(ports[0], atmsim.run(behind_a_long_queue(4)).ports.clr[1], error=0.02)
     assert_near(ports[1], 6.0e-5, error=0.05)  # from a run of 60,000 seconds
