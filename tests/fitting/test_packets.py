@@ -31,6 +31,7 @@ def test_sizes_and_spacing_are_those_of_the_measured_line(stamped):
     assert packets.shares[1] == pytest.approx((cells == 32).mean(), abs=1e-4)
 
 
+@pytest.mark.long
 def test_copies_of_bellcores_model_lose_as_copies_of_bellcore_do(data, tmp_path):
     """On an OC-3, 27 lose 6.1e-6 with 100 cells; with 1,000, 46 fit at 1e-9."""
     trace = atmsim.read_trace(data / "arrivals/bellcore_pAug89_first100k.TL")

@@ -296,9 +296,11 @@ def assert_same_packets_and_calls(plain, results):
         assert row.mean_active == pytest.approx(held / (plain.closes - plain.opens))
 
 
+QUICK = {*range(8), *range(20, 34), *range(60, 76)}
+
+
 @pytest.mark.parametrize(
-    "seed",
-    [*range(12), *range(20, 45), *range(60, 80)],
+    "seed", [n if n in QUICK else pytest.param(n, marks=pytest.mark.long) for n in range(200)]
 )
 def test_every_cell_and_figure_agrees_at_any_train_length(seed):
     scenario = random_scenario(seed, features=20 <= seed < 60 or seed >= 68, switches=seed >= 60)

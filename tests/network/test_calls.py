@@ -186,6 +186,7 @@ def test_two_policies_see_the_same_attempts_and_the_same_cells():
     assert set(runs[0].cells.born_s) < set(runs[1].cells.born_s)
 
 
+@pytest.mark.long
 def test_memory_does_not_grow_with_the_calls_completed():
     def peak(seconds):
         calls = {"c": {"arrivals": 100, "holding": 0.1, "source": "s", "packet": 100}}

@@ -102,6 +102,7 @@ def test_a_connection_that_loses_far_more_than_its_port_is_pointed_out_or_held()
     assert atmsim.plan(scenario, "links.l.buffer", 0.01, set=own).value == held.value
 
 
+@pytest.mark.long
 def test_a_limit_on_the_wait_is_sampled_as_the_exact_solver_finds_it():
     scenario = one_link(atmsim.Poisson(rate=10), rate="1000 cell/s", buffer=500)
     exact, sampled = (

@@ -84,7 +84,9 @@ def test_simulation_finds_what_the_solver_does():
     assert atmsim.plan(MD1, "links.l.buffer", 3e-3, by="simulation").value == 11
 
 
-@pytest.mark.parametrize(("copies", "method"), [(1, "exact"), (50, "sampled")])
+@pytest.mark.parametrize(
+    ("copies", "method"), [(1, "exact"), pytest.param(50, "sampled", marks=pytest.mark.long)]
+)
 def test_the_rate_for_a_fitted_model_of_100_states_is_safe(copies, method):
     model = atmsim.fit(SAMPLE, "cmpp", cells="one").source
     assert len(model.rates) == 100

@@ -28,6 +28,7 @@ def test_bursty_losses_are_missed_about_as_rarely_on_the_unsafe_side_as_is_claim
     assert 0.94 < np.mean((low < 1e-4) & (high > 1e-4)) < 0.97
 
 
+@pytest.mark.long
 def test_a_precision_lengthens_a_warmup_that_would_bias_it():
     scenario = one_link(VOICE, count=110, rate="T1", buffer=100, duration=0.5, warmup=0)
     exact = atmsim.solve(scenario).ports.clr[0]

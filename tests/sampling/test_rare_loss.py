@@ -103,7 +103,9 @@ def test_95_percent_intervals_cover_and_are_no_wider_than_need_be():
     assert abs(errors.std() - 1) < 3.5 / 120**0.5
 
 
-@pytest.mark.parametrize("seed", [18, 19, 21, 25, 27, 28, 47, 67, 68, 69])
+@pytest.mark.parametrize(
+    "seed", [18, 19, 21, 25, 27, 28, pytest.param(47, marks=pytest.mark.long), 67, 68, 69]
+)
 def test_random_scenarios_against_plain_runs(seed):
     """A quick part of `tools/calibrate`, at losses that a short run can see."""
     found = list(checks.checks_of(seed, cells=1.5e7, rarest=1e-3))
@@ -238,6 +240,7 @@ def test_an_overloaded_link_and_a_lossless_one_get_plain_answers():
     assert (port.clr, port.method) == (0, "exact")
 
 
+@pytest.mark.long
 def test_a_chain_of_1024_states_loses_as_the_two_that_it_lumps_into():
     """Its rate depends on whether the state is odd, and each change is to the other kind."""
     row = np.tile([0, 20 / 512], 512)
