@@ -11,7 +11,7 @@ from unicodedata import normalize
 from atmsim import limits
 from atmsim.errors import InputError, printable, quote, suggest, warn
 from atmsim.files import decode, read_bytes
-from atmsim.traces.tables.strings import EMPTY
+from atmsim.traces.tables.columns import EMPTY
 
 Sheet = list[tuple[int, list[str]]]  # each row's number and cells
 _HEADINGS = {

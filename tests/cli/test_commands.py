@@ -56,11 +56,18 @@ def test_examples_are_copied_out_but_never_over_a_users_changes(cli):
     assert Path("here/voice_mux.toml").read_text() == "mine"
 
 
-def test_help_imports_nothing_heavy():
-    command = [sys.executable, "-X", "importtime", "-m", "atmsim", "--help"]
+@pytest.mark.parametrize(
+    ("arguments", "needless"),
+    [
+        (["--help"], ("numpy", "numba", "pandas", "pydantic")),
+        (["run", VOICE_MUX, "--set", "run.duration=1", "--workers", "1"], ("pyarrow", "pandas")),
+    ],
+)
+def test_a_command_imports_nothing_heavy_that_it_does_not_need(arguments, needless):
+    command = [sys.executable, "-X", "importtime", "-m", "atmsim", *arguments]
     imported = subprocess.run(command, capture_output=True, text=True, check=True).stderr
     assert "typer" in imported
-    assert not any(heavy in imported for heavy in ("numpy", "numba", "pandas", "pydantic"))
+    assert not any(heavy in imported for heavy in needless)
 
 
 @pytest.mark.parametrize("workers", ["1", "2"])

@@ -80,7 +80,7 @@ def fair_queueing(load: float, cells: float) -> atmsim.Scenario:
 
 
 class Workload(NamedTuple):
-    """Each takes about ten seconds, of which one is start-up."""
+    """Each takes 10 to 20 seconds, of which one or two are start-up."""
 
     scenario: Callable[[], atmsim.Scenario]
     target: int = 15  # times ns-3

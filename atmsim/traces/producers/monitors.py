@@ -11,9 +11,9 @@ import numpy as np
 from atmsim.errors import InputError
 from atmsim.traces.options import ReadOptions
 from atmsim.traces.producers.lines import Lines, known_table
-from atmsim.traces.tables.columns import Columns
+from atmsim.traces.tables.columns import EMPTY, Columns
 from atmsim.traces.tables.objects import check_shape
-from atmsim.traces.tables.strings import EMPTY, holds
+from atmsim.traces.tables.strings import holds
 
 SNMP = r"^(?P<time>.*?)[ ,;\t]*(?:[\w-]+::)?(?P<name>[\w.]+) = Counter(?:32|64): (?P<value>\d+)"
 MRTG = r"\A\d{9,10} -?\d+ -?\d+\n(?:\d{9,10}(?: \d+){4}\n){2}"

@@ -14,6 +14,8 @@ from atmsim.traces.records import Clock, from_nanoseconds, ticks_per_second
 from atmsim.traces.tables.headings import Heading, understand
 from atmsim.units import TIME_UNITS
 
+EMPTY = ["", "-", "–", "—", "?", "na", "n/a", "#n/a", "nan", "-nan", "nat", "<na>", "null", "none"]
+
 
 class Column:
     """Numbers, dates or spans of time in an array. `TextColumn` holds those still to be parsed."""

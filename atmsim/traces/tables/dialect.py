@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from atmsim.errors import InputError, quote
 from atmsim.traces.options import ReadOptions
+from atmsim.traces.tables.columns import EMPTY
 from atmsim.traces.tables.headings import understand
-from atmsim.traces.tables.strings import EMPTY, decimal_mark, holds
+from atmsim.traces.tables.strings import decimal_mark, holds
 
 COMMENT = r"[ \t]*\"?(?:#(?![A-Z/0]+[!?]|N/A)|%|//|```)"  # but not a spreadsheet's #DIV/0!
 NO_SEPARATOR = "\x1f"

@@ -13,7 +13,7 @@ from pyarrow import compute
 from atmsim.errors import InputError, quote
 from atmsim.kernels import Array
 from atmsim.traces.options import ReadOptions
-from atmsim.traces.tables.columns import Column
+from atmsim.traces.tables.columns import EMPTY, Column
 from atmsim.traces.tables.dates import DATE, is_date, parse_dates
 from atmsim.traces.tables.headings import (
     SIZE_ROLES,
@@ -25,7 +25,6 @@ from atmsim.traces.tables.headings import (
 )
 from atmsim.units import TIME_UNITS
 
-EMPTY = ["", "-", "–", "—", "?", "na", "n/a", "#n/a", "nan", "-nan", "nat", "<na>", "null", "none"]
 _SPACES = " '\u2019\xa0\u202f\u2009"  # between thousands
 _NUMBER = re.compile(rf"[-+−]?(\d+([.,{_SPACES}]\d+)*[.,]?|[.,]\d+)([eE][-+−]?\d+)?")
 _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
