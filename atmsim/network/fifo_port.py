@@ -3,6 +3,9 @@
 First in, first out needs no queue: when the line next falls free says it all.
 """
 
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from atmsim.kernels import Array, extended, kernel
@@ -20,12 +23,17 @@ _METER = np.dtype(METER_FIELDS)
 _LEAST_ROOM = 2**14  # cells
 
 
-class FifoPort(Ports):
-    """`only_flow` is one that alone passes it, straight from its source to its end."""
+class OnlyFlow(NamedTuple):
+    """One that alone passes a port, straight from its source to its end."""
 
+    number: int
+    other_ends: Sequence[Callable[[Train], None]]  # that need its cells, besides the statistics
+
+
+class FifoPort(Ports):
     def __init__(
         self, inbox: Inbox, place: int, spec: PortSpec, router: Router, books: Books,
-        only_flow: int | None,
+        only_flow: OnlyFlow | None,
     ) -> None:  # fmt: skip
         super().__init__(inbox, [place])
         self.router, self.statistics, self._only_flow = router, books.statistics, only_flow
@@ -67,13 +75,17 @@ class FifoPort(Ports):
         )  # fmt: skip
         if self._recorder:
             self._recorder.add(self.places[0], Visits.of(arrivals, due))
+        leaving = Train(due, arrivals.born, arrivals.header)
         if self._only_flow is None:
-            self.router.send(Train(due, arrivals.born, arrivals.header))
+            self.router.send(leaving)
             self.router.announce(max(until, self._free))
+        else:
+            for end_here in self._only_flow.other_ends:
+                end_here(leaving)
 
     def update_statistics(self) -> None:
         if self._only_flow is not None and self.inbox.done > self.statistics.opens:
-            self.statistics.copy_from(self._only_flow, self.meters()[0])
+            self.statistics.copy_from(self._only_flow.number, self.meters()[0])
 
 
 @kernel

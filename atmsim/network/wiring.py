@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable
 
 import networkx as nx
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from atmsim.network.blueprint import Blueprint, Flow
 from atmsim.network.circuits import Circuits, Copies
 from atmsim.network.entry import needs_rules, rules_of
-from atmsim.network.fifo_port import FifoPort
+from atmsim.network.fifo_port import FifoPort, OnlyFlow
 from atmsim.network.generator import Generator
 from atmsim.network.ports import Books, Ports
 from atmsim.network.reassembly import Reassembly
@@ -21,7 +20,7 @@ from atmsim.network.switch.stage import Switch
 from atmsim.randomness import stream_key
 from atmsim.sources.base import MOST_EVENTS_IN_A_STEP
 from atmsim.sources.greedy import Greedy
-from atmsim.trains import Train, keep_freed_memory, make_header
+from atmsim.trains import keep_freed_memory, make_header
 from atmsim.units import NEVER, PICOSECONDS
 
 _TRAIN_CELLS = 50_000  # long enough to hide Python's share, short enough to stay in the cache
@@ -83,21 +82,22 @@ def build_ports(
         for (here, there), flows in passing.items():
             way_of[flows], hop = len(ways), blueprint.ports[here].hop_ticks
             ways.append(Way(Channel(inboxes[there], known=hop), hop))
-        ends: list[Callable[[Train], None]] = [books.statistics.add_ended]
-        ends += [reassembly.add] * bool(has_packets[ended].any())
-        router, spec = Router(ways, way_of, ends * counted), blueprint.ports[places[0]]
+        other_ends = [reassembly.add] if counted and has_packets[ended].any() else []
+        ends = [books.statistics.add_ended, *other_ends] if counted else []
+        router, spec = Router(ways, way_of, ends), blueprint.ports[places[0]]
         if len(places) > 1 or spec.discipline:
             stage: Ports = Switch(inbox, blueprint, places, router, books)
         else:
             alone = len(ended) == 1 and not passing and _goes_straight(blueprint.flows[ended[0]])
-            stage = FifoPort(inbox, places[0], spec, router, books, ended[0] if alone else None)
+            only_flow = OnlyFlow(ended[0], other_ends) if alone else None
+            stage = FifoPort(inbox, places[0], spec, router, books, only_flow)
         built |= dict.fromkeys(places, stage)
     return built
 
 
 def _goes_straight(flow: Flow) -> bool:
-    """Whether all that is measured of its cells is measured at its one port."""
-    return len(flow.route) == 1 and flow.entry.shape_limit is None and not flow.has_packets
+    """Whether its cells wait and are lost only at one port."""
+    return len(flow.route) == 1 and flow.entry.shape_limit is None
 
 
 def first_circuits(blueprint: Blueprint) -> Circuits:

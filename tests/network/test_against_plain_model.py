@@ -330,6 +330,15 @@ def test_a_lone_flow_on_one_link_agrees_too(source):
     assert_same_connection_figures(plain, results)
 
 
+def test_a_lone_flows_packets_are_counted_on_that_short_cut():
+    link = {"rate": "700 cell/s", "buffer": 4, "connection": {"packet": 100}}
+    scenario = one_link(SOURCES["poisson"], count=3, duration=0.2, warmup=0.04, **link)
+    plain, results = PlainNetwork(scenario), atmsim.run(scenario)
+    assert 0 < results.packets.delivered[0] < results.packets.offered[0]
+    assert_same_connection_figures(plain, results)
+    assert_same_packets_and_calls(plain, results)
+
+
 def test_long_trains_give_the_same_results_as_short_ones():
     """Long enough that the engine's own trains hold thousands of cells."""
     scenario = random_scenario(4).with_changes({"run.duration": 300, "connections.c0.count": 9})
