@@ -17,6 +17,7 @@ MEASURED = {
 
 
 @pytest.mark.parametrize("name", MEASURED)
+@pytest.mark.long
 def test_capacity_error_on_measured_traffic(data, name):
     file, options, mean, worst = MEASURED[name]
     trace = atmsim.read_trace(data / file, **options)

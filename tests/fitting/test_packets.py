@@ -49,6 +49,7 @@ def test_copies_of_bellcores_model_lose_as_copies_of_bellcore_do(data, tmp_path)
     assert any("packets" in each for each in bare.fit_record.cautions("m", None, {100}, 9))
 
 
+@pytest.mark.long
 def test_a_films_model_is_as_even_as_its_frames(data):
     """On a DS3 with 100 cells, 98 copies of the film fit at 1e-9."""
     trace = atmsim.read_trace(data / "video/tub_mpeg4_starwars4_verbose.dat")

@@ -93,6 +93,7 @@ def test_a_killed_sweep_resumes_on_two_workers_with_only_the_missing_points(fold
     assert tables(folder / "killed") == tables(folder / "one")
 
 
+@pytest.mark.long
 def test_the_death_of_a_worker_changes_nothing(folder):
     process = start(folder, "bereaved", "--workers", "2")
     wait_for(lambda: stored(folder / "bereaved"))
@@ -101,6 +102,7 @@ def test_the_death_of_a_worker_changes_nothing(folder):
     assert tables(folder / "bereaved") == tables(folder / "one")
 
 
+@pytest.mark.long
 def test_a_dask_cluster_that_cannot_see_the_files_and_loses_a_worker_gives_the_same(
     folder, tmp_path, monkeypatch
 ):
