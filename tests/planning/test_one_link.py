@@ -106,9 +106,7 @@ def test_a_connection_that_loses_far_more_than_its_port_is_pointed_out_or_held()
 def test_a_limit_on_the_wait_is_sampled_as_the_exact_solver_finds_it():
     scenario = one_link(atmsim.Poisson(rate=10), rate="1000 cell/s", buffer=500)
     exact, sampled = (
-        atmsim.plan(
-            scenario, "connections.c.count", 1e-9, max_wait="20 ms", by=by, precision="40%"
-        ).value
+        atmsim.plan(scenario, "connections.c.count", 1e-9, max_wait="20 ms", by=by).value
         for by in ("solver", "sampling")
     )
     assert exact - 1 <= sampled <= exact < 70

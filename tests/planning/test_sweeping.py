@@ -136,8 +136,9 @@ def test_a_dask_cluster_that_cannot_see_the_files_and_loses_a_worker_gives_the_s
                 and json.loads(address.read_text())
             )
         )["address"]
-        process = start(folder, "dask", "--scheduler", scheduler)
-        wait_for(lambda: len(stored(folder / "dask")) >= 2)
+        finish(start(folder, "dask", "--scheduler", scheduler))
+        process = start(folder, "dask2", "--scheduler", scheduler)
+        wait_for(lambda: stored(folder / "dask2"))
         os.kill(workers[0].pid, signal.SIGKILL)
         finish(process)
         replicated = atmsim.run(folder / "s.toml", scheduler=scheduler)
@@ -163,7 +164,7 @@ def test_a_dask_cluster_that_cannot_see_the_files_and_loses_a_worker_gives_the_s
         dask("worker", "--nthreads", "1", "--no-nanny")
         assert "stopped answering" in sweep_that_loses(head)
     assert sampled.ports.equals(atmsim.solve(folder / "s.toml", precision="5%", workers=1).ports)
-    assert tables(folder / "dask") == tables(folder / "one")
+    assert tables(folder / "dask") == tables(folder / "dask2") == tables(folder / "one")
     assert replicated.ports.equals(atmsim.run(folder / "s.toml").ports)
 
 
