@@ -1,4 +1,4 @@
-"""ABR against max-min rates worked out by hand, and the rules of its source."""
+"""ABR against known max-min rates, and the rules of its source."""
 
 import networkx as nx
 import numpy as np
